@@ -1,0 +1,82 @@
+import { GameError } from './errors.js';
+
+// Node's Buffer allocates from a pool and converts text faster than the web APIs that browsers fall back on.
+const NodeBuffer = globalThis.Buffer as typeof Buffer | undefined;
+const encoder = new TextEncoder();
+const strictDecoder = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
+
+/** A message body on its way out: bytes, or text to be written as UTF-8. */
+export type Payload = Uint8Array | string;
+
+export const NO_BYTES: Uint8Array = new Uint8Array(0);
+
+/** Bytes with unspecified content: the caller overwrites all that it hands on. */
+export function allocate(length: number): Uint8Array {
+  return NodeBuffer ? NodeBuffer.allocUnsafe(length) : new Uint8Array(length);
+}
+
+export function toBytes(payload: Payload): Uint8Array {
+  if (typeof payload !== 'string') return payload;
+  return NodeBuffer ? NodeBuffer.from(payload) : encoder.encode(payload);
+}
+
+export function byteLength(payload: Payload): number {
+  if (typeof payload !== 'string') return payload.length;
+  return NodeBuffer ? NodeBuffer.byteLength(payload) : encoder.encode(payload).length;
+}
+
+/** Copies a payload into bytes that came from `allocate`. */
+export function writePayload(target: Uint8Array, offset: number, payload: Payload): void {
+  if (typeof payload !== 'string') target.set(payload, offset);
+  else if (NodeBuffer) (target as Buffer).write(payload, offset);
+  else encoder.encodeInto(payload, target.subarray(offset));
+}
+
+export function concat(chunks: readonly Uint8Array[]): Uint8Array {
+  const joined = allocate(chunks.reduce((sum, chunk) => sum + chunk.length, 0));
+  copyChunks(chunks, joined, 0);
+  return joined;
+}
+
+export function copyChunks(chunks: readonly Uint8Array[], target: Uint8Array, offset: number): void {
+  for (const chunk of chunks) {
+    target.set(chunk, offset);
+    offset += chunk.length;
+  }
+}
+
+/** Reads UTF-8, and the CESU-8 that Pomelo's browser clients write. Anything else is `BAD_REQUEST`. */
+export function readText(bytes: Uint8Array): string {
+  if (NodeBuffer && bytes instanceof NodeBuffer) {
+    const text = bytes.toString();
+    if (!text.includes('\ufffd')) return text;
+  }
+  try {
+    return strictDecoder.decode(bytes.includes(0xed) ? joinSurrogates(bytes) : bytes);
+  } catch {
+    throw new GameError('BAD_REQUEST', 'The text is not valid UTF-8');
+  }
+}
+
+/** Rewrites each pair of 3-byte surrogates as the 4 bytes of its character. */
+function joinSurrogates(bytes: Uint8Array): Uint8Array {
+  const joined = new Uint8Array(bytes.length);
+  const tenBits = (at: number, marker: number): number =>
+    bytes[at] === 0xed && bytes[at + 1]! >> 4 === marker && bytes[at + 2]! >> 6 === 2
+      ? ((bytes[at + 1]! & 0x0f) << 6) | (bytes[at + 2]! & 0x3f)
+      : -1;
+  let length = 0;
+  for (let at = 0; at < bytes.length;) {
+    const high = tenBits(at, 0xa);
+    const low = high < 0 ? -1 : tenBits(at + 3, 0xb);
+    if (low < 0) {
+      joined[length++] = bytes[at++]!;
+      continue;
+    }
+    const point = 0x10000 + (high << 10) + low;
+    joined[length++] = 0xf0 | (point >> 18);
+    for (let shift = 12; shift >= 0; shift -= 6) joined[length++] = 0x80 | ((point >> shift) & 0x3f);
+    at += 6;
+  }
+  return joined.subarray(0, length);
+}

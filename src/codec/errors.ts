@@ -1,0 +1,71 @@
+/** The error codes that the framework itself uses. A game adds its own by throwing them. */
+export type BuiltInErrorCode =
+  | 'BAD_REQUEST'
+  | 'UNAUTHENTICATED'
+  | 'FORBIDDEN'
+  | 'NOT_FOUND'
+  | 'TOO_LARGE'
+  | 'RATE_LIMITED'
+  | 'TIMEOUT'
+  | 'CANCELLED'
+  | 'UNAVAILABLE'
+  | 'INTERNAL'
+  | 'DISCONNECTED'
+  | 'OUTDATED_CLIENT';
+
+/** A built-in code, or any code of the game's own. */
+export type ErrorCode = BuiltInErrorCode | (string & {});
+
+/**
+ * An error meant for the caller: its code, message and metadata reach the client as thrown.
+ * Any other exception is logged and sent as `INTERNAL`, without its text.
+ *
+ * @example throw new GameError('LOBBY_FULL', 'The lobby is full', { capacity: 100 });
+ */
+export class GameError extends Error {
+  override readonly name = 'GameError';
+  readonly code: ErrorCode;
+  readonly metadata: Record<string, unknown> | undefined;
+
+  /** `options.cause` stays on this side of the connection. */
+  constructor(
+    code: ErrorCode,
+    message: string = code,
+    metadata?: Record<string, unknown>,
+    options?: ErrorOptions,
+  ) {
+    super(message, options);
+    this.code = code;
+    this.metadata = metadata;
+  }
+}
+
+/** All that a caller learns of an exception that is no `GameError`. */
+export function internalError(): GameError {
+  return new GameError('INTERNAL', 'Internal error');
+}
+
+/** Why a session ended. */
+export type CloseCode =
+  | 'DISCONNECTED'
+  | 'CLOSED'
+  | 'KICKED'
+  | 'REPLACED'
+  | 'SHUTDOWN'
+  | 'TIMEOUT'
+  | 'SLOW_CONSUMER'
+  | 'BAD_REQUEST'
+  | 'TOO_LARGE'
+  | 'RATE_LIMITED'
+  | (string & {});
+
+/** Why a session ended: a code for programs and a message for people. */
+export interface CloseReason {
+  readonly code: CloseCode;
+  readonly message: string;
+}
+
+/** The text of anything that was thrown. */
+export function messageOf(thrown: unknown): string {
+  return thrown instanceof Error ? thrown.message : String(thrown);
+}

@@ -1,0 +1,95 @@
+import { MAX_PACKET_BODY_BYTES } from '../codec/packet.js';
+import { aCount, aDuration, aWholeNumber, checkOptions, withDefaults, type Rules } from './options.js';
+
+/** The bounds on every queue, buffer and wait of a node. The error at a bound names its option. */
+export interface Limits {
+  /** The body of an inbound packet, also after inflating. Past it: closed with `TOO_LARGE`. Default 1 MiB. */
+  maxPacketBytes: number;
+  /** As `maxPacketBytes`, before the handshake. Default 16 KiB. */
+  maxHandshakeBytes: number;
+  /** Nesting of inbound JSON. Past it: `BAD_REQUEST`. Default 128. */
+  maxJsonDepth: number;
+  /** Sustained inbound rate of a session. Past it: `RATE_LIMITED`, then a kick. Default 1,000. */
+  messagesPerSecond: number;
+  /** How many messages a session may send at once. Default 2,000. */
+  messageBurst: number;
+  /** Unfinished calls of a session. At it, reading pauses; nothing is dropped. Default 256. */
+  maxQueuedCalls: number;
+  /** Unfinished RPC calls that a node serves. Past it: `UNAVAILABLE`. Default 100,000. */
+  maxRpcCalls: number;
+  /** A session's messages that wait for an async outbound hook. Past it: `SLOW_CONSUMER`. Default 10,000. */
+  maxQueuedPushes: number;
+  /** Output that a client has not taken. Past it: closed with `SLOW_CONSUMER`. Default 8 MiB. */
+  maxUnsentBytes: number;
+  /** Unsent output past which a client's droppable pushes are skipped. Default 64 KiB. */
+  congestedBytes: number;
+  /** Input and output buffered for all clients. Past it, the largest holders are closed. Default 512 MiB. */
+  maxBufferedBytes: number;
+  /** Connections of the node. Past it: refused. Default 50,000. */
+  maxConnections: number;
+  /** Connections from one address. Past it: refused. Default `Infinity`. */
+  maxConnectionsPerAddress: number;
+  /** The time between heartbeats. Default 10 s. */
+  heartbeatMs: number;
+  /** Heartbeats of silence after which a connection is closed. Default 3. */
+  missedHeartbeats: number;
+  /** From connecting to the end of the handshake. Past it: closed. Default 10 s. */
+  handshakeTimeoutMs: number;
+  /** A handler with its hooks, a session hook, or `session.invoke`. Past it: `TIMEOUT`. Default 30 s. */
+  handlerTimeoutMs: number;
+  /** Each `init`, `afterInit`, `beforeShutdown` and `shutdown`. Default 60 s. */
+  lifecycleTimeoutMs: number;
+  /** How long `app.stop()` waits for running calls. Default 30 s. */
+  drainTimeoutMs: number;
+  /** How long a closing connection has to take its last output. Default 5 s. */
+  closeTimeoutMs: number;
+}
+
+const KIB = 1024;
+const MIB = 1024 * KIB;
+
+const DEFAULTS: Limits = {
+  maxPacketBytes: MIB,
+  maxHandshakeBytes: 16 * KIB,
+  maxJsonDepth: 128,
+  messagesPerSecond: 1000,
+  messageBurst: 2000,
+  maxQueuedCalls: 256,
+  maxRpcCalls: 100_000,
+  maxQueuedPushes: 10_000,
+  maxUnsentBytes: 8 * MIB,
+  congestedBytes: 64 * KIB,
+  maxBufferedBytes: 512 * MIB,
+  maxConnections: 50_000,
+  maxConnectionsPerAddress: Infinity,
+  heartbeatMs: 10_000,
+  missedHeartbeats: 3,
+  handshakeTimeoutMs: 10_000,
+  handlerTimeoutMs: 30_000,
+  lifecycleTimeoutMs: 60_000,
+  drainTimeoutMs: 30_000,
+  closeTimeoutMs: 5000,
+};
+
+const RULES = {
+  ...Object.fromEntries(
+    Object.keys(DEFAULTS).map((name) => [name, name.endsWith('Ms') ? aDuration : aCount]),
+  ),
+  maxPacketBytes: aWholeNumber(1, MAX_PACKET_BODY_BYTES),
+  maxHandshakeBytes: aWholeNumber(1, MAX_PACKET_BODY_BYTES),
+  maxJsonDepth: aWholeNumber(1, 1000),
+  messagesPerSecond: aWholeNumber(1, 1e9),
+  messageBurst: aWholeNumber(1, 1e9),
+  // Pomelo's browser client is silent for two intervals when all is well.
+  missedHeartbeats: aWholeNumber(3, 1e6),
+} as Rules<Limits>;
+
+export function resolveLimits(options: Partial<Limits> = {}): Readonly<Limits> {
+  checkOptions('createApp: limits', options, RULES);
+  return Object.freeze(withDefaults(DEFAULTS, options));
+}
+
+/** A limit as errors name it: `limits.maxPacketBytes (1048576)`. */
+export function nameLimit(limits: Limits, name: keyof Limits): string {
+  return `limits.${name} (${limits[name]})`;
+}
