@@ -1,0 +1,75 @@
+import type { Server } from 'node:http';
+import type { Logger } from 'pino';
+import type { CloseReason } from '../codec/errors.js';
+import type { Pipeline } from '../pipeline/pipeline.js';
+import type { Clock } from '../runtime/clock.js';
+import type { BroadcastOptions } from '../session/broadcast.js';
+import type { PushBodies, PushRoute, Session } from '../session/session.js';
+import type { ListenAddress, ListenOptions } from '../transport/listen-options.js';
+import type { Transport } from '../transport/transport.js';
+import type { WebSocketOptions } from '../transport/websocket-upgrader.js';
+import type { RemotesOf, RoutesOf } from './api-types.js';
+import type { RpcOptions } from './rpc.js';
+import type { Timers } from './timers.js';
+import type { Sessions, Users } from './users.js';
+
+/** `created`, then `starting` and `running` after `start` or `listen`, then `stopping` and `stopped`. */
+export type AppState = 'created' | 'starting' | 'running' | 'stopping' | 'stopped';
+
+/** What any app can do, whatever its components. Components get it in `init`. */
+export interface App {
+  readonly state: AppState;
+  readonly pipeline: Pipeline;
+  readonly sessions: Sessions;
+  readonly users: Users;
+  readonly timers: Timers;
+  readonly clock: Clock;
+  readonly logger: Logger;
+
+  /** Starts plugins and components without accepting clients. `listen`, `attach` and `serve` do this first. */
+  start(): Promise<void>;
+  /** Serves TCP, WebSocket and HTTP on one port. Call it again for another port. */
+  listen(options: ListenOptions): Promise<ListenAddress>;
+  /** Serves WebSocket on an HTTP server of yours, such as Express's or Fastify's. You listen on it and close it. */
+  attach(server: Server, options?: WebSocketOptions): Promise<void>;
+  /** Serves the connections of a transport of your own. */
+  serve<Address>(transport: Transport<Address>): Promise<Address>;
+  /** Stops accepting, finishes calls, tells clients, awaits hooks and closes everything. It never rejects. */
+  stop(): Promise<void>;
+
+  /** Adds a service. On a running app its `init` and `afterInit` run now. */
+  register(name: string, component: object): Promise<void>;
+  /** Removes a service: `beforeShutdown`, then its running calls finish, then `shutdown`. */
+  unregister(name: string): Promise<void>;
+
+  /** Pushes to every open session. */
+  broadcast<Route extends PushRoute>(route: Route, body: PushBodies[Route], options?: BroadcastOptions): void;
+  /**
+   * The `@Remote` methods of a service, typed from its class.
+   *
+   * @example const balance = await app.rpc<Bank>('bank').deposit({ uid, amount: 5 });
+   */
+  rpc<Component>(service: string): RemotesOf<Component, RpcOptions>;
+}
+
+/** An app that carries the types of its routes and pushes, for `connect<typeof app>`. */
+export interface TypedApp<Components> extends App {
+  /** Only carries the types. */
+  readonly '~api': { routes: RoutesOf<Components>; pushes: PushBodies };
+}
+
+/** The methods that an app calls on a component that has them. Each may be async. */
+export interface ComponentLifecycle {
+  /** First, in the order registered. No route is open yet. `service` is the component's name. */
+  init?(app: App, service: string): unknown;
+  /** After every `init`, so other services can be called. */
+  afterInit?(app: App, service: string): unknown;
+  /** When stopping begins, in reverse order. Clients are still connected and served. */
+  beforeShutdown?(): unknown;
+  /** Last, in reverse order, after every `onSessionClosed`. */
+  shutdown?(): unknown;
+  /** After a handshake is accepted, before that session's ordered calls. */
+  onSessionOpened?(session: Session): unknown;
+  /** Once for each session that opened, after its last call. */
+  onSessionClosed?(session: Session, reason: CloseReason): unknown;
+}

@@ -1,0 +1,46 @@
+export {
+  GameError,
+  type BuiltInErrorCode,
+  type CloseCode,
+  type CloseReason,
+  type ErrorCode,
+} from '../codec/errors.js';
+export type { ProtobufType } from '../codec/protobuf.js';
+export type { Serializer, SerializerOption } from '../codec/serializer.js';
+export {
+  Component,
+  Handler,
+  Remote,
+  type ComponentOptions,
+  type HandlerOptions,
+  type Ordering,
+  type RemoteOptions,
+} from '../component/decorators.js';
+export type { Schema } from '../pipeline/body-spec.js';
+export type { Hook, HookOptions, Hooks } from '../pipeline/hooks.js';
+export type { BytesMessage, InboundMessage, OutboundMessage, Pipeline } from '../pipeline/pipeline.js';
+export type { Clock } from '../runtime/clock.js';
+export type { Limits } from '../runtime/limits.js';
+export type { BroadcastOptions } from '../session/broadcast.js';
+export type { Call } from '../session/call.js';
+export { Group } from '../session/group.js';
+export type { Handshake, HandshakeHook } from '../session/handshake.js';
+export type { ClientInfo, PushOptions, Pushes, Session, SessionData } from '../session/session.js';
+export type { ListenAddress, ListenOptions } from '../transport/listen-options.js';
+export type {
+  Connection,
+  ConnectionInfo,
+  Receiver,
+  Transport,
+  TransportHost,
+} from '../transport/transport.js';
+export type { WebSocketOptions } from '../transport/websocket-upgrader.js';
+export type { App, AppState, ComponentLifecycle, TypedApp } from './app.js';
+export { createApp } from './create-app.js';
+export { loadDictionary } from './load-dictionary.js';
+export { loadProto, type LoadProtoOptions } from './load-proto.js';
+export type { AppOptions, PushDeclaration } from './options.js';
+export type { Plugin, PluginContext } from './plugin.js';
+export type { RpcOptions } from './rpc.js';
+export type { Timer, Timers } from './timers.js';
+export type { Sessions, Users } from './users.js';

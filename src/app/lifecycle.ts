@@ -1,0 +1,139 @@
+import { GameError, messageOf } from '../codec/errors.js';
+import { handled, ignore } from '../runtime/promises.js';
+import { SHUTDOWN } from '../session/entrance.js';
+import type { Transport } from '../transport/transport.js';
+import type { AppState } from './app.js';
+import type { Core } from './core.js';
+import type { Plugin, PluginContext } from './plugin.js';
+import type { Services } from './services.js';
+import type { TimerSet } from './timers.js';
+
+const SIGNALS = ['SIGINT', 'SIGTERM'] as const;
+
+export interface LifecycleParts {
+  readonly core: Core;
+  readonly services: Services;
+  readonly timers: TimerSet;
+  readonly plugins: readonly Plugin[];
+  readonly context: PluginContext;
+  readonly handleSignals: boolean;
+}
+
+/** Starts and stops an app's parts, each in its order. */
+export class Lifecycle {
+  state: AppState = 'created';
+  readonly #transports = new Set<Transport<unknown>>();
+  /** In the order that they stop. */
+  readonly #started: Plugin[] = [];
+  /** Starts of services and transports that are under way. Stopping waits for them, so it misses nothing. */
+  readonly #changes = new Set<Promise<unknown>>();
+  #starting: Promise<void> | undefined;
+  #stopping: Promise<void> | undefined;
+  readonly #onSignal = (): void => void this.stop();
+
+  constructor(private readonly parts: LifecycleParts) {}
+
+  start(): Promise<void> {
+    if (this.#stopping) return Promise.reject(new Error('The app has been stopped. Create another'));
+    return (this.#starting ??= this.change(() => this.#start()).catch(async (error: unknown) => {
+      await this.stop();
+      throw error;
+    }));
+  }
+
+  async serve<Address>(transport: Transport<Address>): Promise<Address> {
+    await this.start();
+    return this.change(async () => {
+      const address = await transport.start(this.parts.core.entrance);
+      this.#transports.add(transport);
+      return address;
+    });
+  }
+
+  /** Runs work that adds to the app or takes from it, unless the app is stopping. */
+  async change<T>(work: () => Promise<T>): Promise<T> {
+    if (this.#stopping) throw new Error('The app has been stopped. Create another');
+    const change = work();
+    this.#changes.add(change);
+    try {
+      return await change;
+    } finally {
+      this.#changes.delete(change);
+    }
+  }
+
+  stop(): Promise<void> {
+    return (this.#stopping ??= handled(this.#stop()));
+  }
+
+  async #start(): Promise<void> {
+    const { core, services, plugins, context, handleSignals } = this.parts;
+    const run = (plugin: Plugin, step: 'start' | 'ready'): Promise<unknown> =>
+      core.runtime.within(
+        'lifecycleTimeoutMs',
+        `Starting plugin ${plugin.name}`,
+        Promise.resolve(plugin[step]?.(context)),
+      );
+    this.state = 'starting';
+    if (handleSignals) for (const signal of SIGNALS) process.on(signal, this.#onSignal);
+    const declared = services.all;
+    // From here on a hook can call back into the app, and must find this start under way.
+    await Promise.resolve();
+    for (const plugin of plugins) {
+      this.#started.unshift(plugin);
+      await run(plugin, 'start');
+    }
+    await services.start(declared);
+    for (const plugin of plugins) await run(plugin, 'ready');
+    if (!this.#stopping) this.state = 'running';
+  }
+
+  async #stop(): Promise<void> {
+    const { core, services, timers, context } = this.parts;
+    const { runtime, entrance, calls } = core;
+    this.state = 'stopping';
+    for (const signal of SIGNALS) process.off(signal, this.#onSignal);
+    entrance.stopAccepting();
+    await Promise.allSettled(this.#changes);
+
+    const transports = [...this.#transports];
+    const requests = Promise.all(
+      transports.map((transport) => this.#try('Draining a transport', () => transport.drain?.())),
+    );
+    for (const plugin of this.#started)
+      await this.#step(`Draining plugin ${plugin.name}`, () => plugin.drain?.(context));
+    await services.beforeShutdown(services.all);
+
+    core.dispatcher.refusal = new GameError('UNAVAILABLE', SHUTDOWN.message);
+    await runtime
+      .within('drainTimeoutMs', 'Draining', Promise.all([calls.unfinished.idle(), requests]))
+      .catch((error) => {
+        runtime.log.logger.warn({ calls: calls.unfinished.size }, messageOf(error));
+        calls.abortAll(new GameError('UNAVAILABLE', `${SHUTDOWN.message}. ${messageOf(error)}`));
+      });
+    await entrance.closeAll();
+    await core.sessionHooks.closing.idle();
+
+    timers.end();
+    await services.shutdown(services.all);
+    calls.abortAll(core.dispatcher.refusal);
+    for (const plugin of this.#started)
+      await this.#step(`Stopping plugin ${plugin.name}`, () => plugin.stop?.(context));
+    for (const transport of transports) await this.#step('Stopping a transport', () => transport.stop());
+    runtime.sweep.rest();
+    this.state = 'stopped';
+  }
+
+  #step(what: string, work: () => unknown): Promise<void> {
+    return this.#try(what, () =>
+      this.parts.core.runtime.within('lifecycleTimeoutMs', what, Promise.resolve(work())),
+    );
+  }
+
+  /** One part's failure must not keep the others from stopping. */
+  #try(what: string, work: () => unknown): Promise<void> {
+    return new Promise((resolve) => resolve(work())).then(ignore, (error: unknown) => {
+      this.parts.core.runtime.log.failure(what, error);
+    });
+  }
+}

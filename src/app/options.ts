@@ -1,0 +1,121 @@
+import { destination, pino, type LevelWithSilent, type Logger } from 'pino';
+import { routeProblem } from '../codec/dictionary.js';
+import type { SerializerOption } from '../codec/serializer.js';
+import {
+  aSchema,
+  aSerializer,
+  chooseSerializer,
+  outputSpec,
+  type BodySpec,
+  type Schema,
+} from '../pipeline/body-spec.js';
+import type { PushSpecs } from '../pipeline/outbound.js';
+import type { Clock } from '../runtime/clock.js';
+import type { Limits } from '../runtime/limits.js';
+import {
+  aBoolean,
+  aCount,
+  aFunction,
+  aListOf,
+  aString,
+  anObject,
+  checkOptions,
+  either,
+  oneOf,
+  rule,
+  withMethods,
+  type Rules,
+} from '../runtime/options.js';
+import type { HandshakeHook } from '../session/handshake.js';
+import type { PushRoute } from '../session/session.js';
+import type { Plugin } from './plugin.js';
+
+/** How one push is written. */
+export interface PushDeclaration {
+  /** Its protobufjs type, or a Standard Schema to check it against. */
+  output?: Schema;
+  /** Default: protobuf if `output` is a protobufjs type, otherwise the app's. */
+  serializer?: SerializerOption;
+}
+
+/** The options of `createApp`. */
+export interface AppOptions<Components extends object = Record<string, object>> {
+  /** The game. A component's key is its service's name, the first part of its routes. */
+  components?: Components;
+  /** The routes that the game pushes on. Those listed get dictionary codes, and can have a type and a serializer. */
+  pushes?: readonly PushRoute[] | { readonly [Route in PushRoute]?: PushDeclaration };
+  /** Default `json`. A component, a handler or a push can choose another. */
+  serializer?: SerializerOption;
+  /** Fixed codes for routes, from 1 to 65535; `{}` for none. Default: built from the handlers and `pushes`. */
+  dictionary?: Readonly<Record<string, number>>;
+  /** Deflate bodies of at least `minBytes` (1,024 for `true`) for clients that can inflate them. Default false. */
+  compression?: boolean | { minBytes: number };
+  /** Authenticates or refuses each new client. */
+  handshake?: HandshakeHook;
+  /** Let a user have several sessions. Default false: a new login kicks the older one. */
+  multipleLogins?: boolean;
+  limits?: Partial<Limits>;
+  /** A pino logger, or the level of the default one, which writes JSON lines to standard error. Default `info`. */
+  logger?: Logger | LevelWithSilent;
+  /** Default: the system's. */
+  clock?: Clock;
+  /** Stop on SIGINT and SIGTERM. A second signal ends the process as usual. Default false. */
+  handleSignals?: boolean;
+  plugins?: readonly Plugin[];
+}
+
+const RULES: Rules<AppOptions> = {
+  components: anObject,
+  pushes: either(aListOf(aString), anObject),
+  serializer: aSerializer,
+  dictionary: rule('an object of routes and codes, such as loadDictionary returns', (value) =>
+    anObject.test(value),
+  ),
+  compression: either(aBoolean, anObject),
+  handshake: aFunction,
+  multipleLogins: aBoolean,
+  limits: anObject,
+  logger: either(
+    oneOf('trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'),
+    withMethods('a pino logger', 'debug', 'info', 'warn', 'error', 'isLevelEnabled'),
+  ),
+  clock: withMethods('a Clock', 'now', 'setTimer'),
+  handleSignals: aBoolean,
+  plugins: aListOf(
+    rule('a plugin', (plugin) => anObject.test(plugin) && aString.test((plugin as Plugin).name)),
+  ),
+};
+
+export function checkAppOptions(options: AppOptions<object>): void {
+  checkOptions('createApp', options, RULES);
+  const { compression } = options;
+  if (typeof compression === 'object')
+    checkOptions('createApp: compression', compression, { minBytes: aCount }, ['minBytes']);
+}
+
+export function compressMinBytesOf({ compression }: AppOptions<object>): number | undefined {
+  return typeof compression === 'object' ? compression.minBytes : compression ? 1024 : undefined;
+}
+
+export function loggerOf({ logger = 'info' }: AppOptions<object>): Logger {
+  return typeof logger === 'string' ? pino({ level: logger }, destination({ dest: 2, sync: true })) : logger;
+}
+
+export function pushSpecsOf({ pushes = [], serializer = 'json' }: AppOptions<object>): PushSpecs {
+  const entries: [string, PushDeclaration | undefined][] = Array.isArray(pushes)
+    ? pushes.map((route: string) => [route, {}])
+    : Object.entries(pushes);
+  const declared = new Map<string, BodySpec>();
+  for (const [route, push = {}] of entries) {
+    const where = `createApp: push "${route}"`;
+    const problem = routeProblem(route) ?? (declared.has(route) ? 'it is listed twice' : undefined);
+    if (problem) throw new TypeError(`${where}: ${problem}`);
+    if (aSchema.test(push)) throw new TypeError(`${where}: give its type as { output: type }`);
+    checkOptions(where, push, { output: aSchema, serializer: aSerializer });
+    declared.set(
+      route,
+      outputSpec(chooseSerializer(where, push.serializer, serializer, [push.output]), push.output),
+    );
+  }
+  return { declared, fallback: outputSpec(serializer, undefined) };
+}

@@ -1,0 +1,22 @@
+import type { Runtime } from '../runtime/runtime.js';
+import type { App } from './app.js';
+
+/** What a plugin works with. */
+export interface PluginContext {
+  readonly app: App;
+  /** The app's limits, its shared deadline timer, and its flood-proof log. */
+  readonly runtime: Runtime;
+}
+
+/** Extends an app. Each step may be async. Plugins start in the order listed and stop in reverse. */
+export interface Plugin {
+  readonly name: string;
+  /** Before any component's `init`. */
+  start?(context: PluginContext): unknown;
+  /** After every component's `afterInit`, before clients are accepted. */
+  ready?(context: PluginContext): unknown;
+  /** When stopping begins, before any `beforeShutdown`. */
+  drain?(context: PluginContext): unknown;
+  /** After every `shutdown`. It runs even if `start` failed. */
+  stop?(context: PluginContext): unknown;
+}

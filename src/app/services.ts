@@ -1,0 +1,103 @@
+import { messageOf } from '../codec/errors.js';
+import { Service } from '../component/service.js';
+import { didYouMean } from '../runtime/suggestion.js';
+import type { Core } from './core.js';
+
+type Phase = 'init' | 'afterInit' | 'beforeShutdown' | 'shutdown';
+
+/** Takes an app's services through their lifecycle. */
+export class Services {
+  /** Every service that has a name, also while it starts or stops. */
+  readonly #named = new Map<string, Service>();
+  /** Those whose `init` has succeeded and that are owed a `shutdown`, in that order. */
+  readonly #initialized = new Set<Service>();
+
+  constructor(
+    private readonly core: Core,
+    /** What `init` and `afterInit` are given. */
+    private readonly app: unknown,
+  ) {}
+
+  get all(): Service[] {
+    return [...this.#named.values()];
+  }
+
+  /** Checks a component and reserves its name. */
+  declare(name: string, component: object): Service {
+    const service = new Service(name, component, this.core.serviceDefaults);
+    if (this.#named.has(name)) throw new Error(`Service "${name}" is already registered`);
+    this.#named.set(name, service);
+    return service;
+  }
+
+  /** Runs every `init`, opens the routes, then runs every `afterInit`. If one fails, all these are taken down. */
+  async start(services: readonly Service[]): Promise<void> {
+    const { container, index, sessionHooks } = this.core;
+    try {
+      for (const service of services) {
+        await this.#begin(service, 'init');
+        this.#initialized.add(service);
+      }
+      for (const service of services) container.add(service);
+      this.core.offerCodes(services.flatMap((service) => [...service.handlers.keys()]));
+      for (const session of index.byId.values()) sessionHooks.opened(session, services);
+      for (const service of services) await this.#begin(service, 'afterInit');
+    } catch (error) {
+      await this.shutdown(services);
+      throw error;
+    }
+  }
+
+  /** Closes one service's routes, lets its calls finish, and shuts it down. */
+  async remove(name: string): Promise<void> {
+    const { container, runtime } = this.core;
+    const service = this.#named.get(name);
+    if (!service)
+      throw new Error(`Service "${name}" is not registered.${didYouMean(name, this.#named.keys())}`);
+    await this.beforeShutdown([service]);
+    container.remove(service);
+    await runtime
+      .within('drainTimeoutMs', `Draining ${name}`, service.calls.idle())
+      .catch((error: unknown) => runtime.log.logger.warn(messageOf(error)));
+    await this.shutdown([service]);
+  }
+
+  async beforeShutdown(services: readonly Service[]): Promise<void> {
+    for (const service of services.toReversed()) {
+      if (this.#initialized.has(service)) await this.#end(service, 'beforeShutdown');
+    }
+  }
+
+  async shutdown(services: readonly Service[]): Promise<void> {
+    for (const service of services.toReversed()) {
+      this.core.container.remove(service);
+      if (this.#initialized.delete(service)) await this.#end(service, 'shutdown');
+      this.#named.delete(service.name);
+    }
+  }
+
+  async #begin(service: Service, phase: Phase): Promise<void> {
+    try {
+      await this.#run(service, phase, this.app, service.name);
+    } catch (cause) {
+      throw new Error(`${service.name}.${phase} failed: ${messageOf(cause)}`, { cause });
+    }
+  }
+
+  /** One component's failure must not keep the others from stopping. */
+  async #end(service: Service, phase: Phase): Promise<void> {
+    await this.#run(service, phase).catch((error: unknown) => {
+      this.core.runtime.log.failure(`${service.name}.${phase}`, error);
+    });
+  }
+
+  async #run(service: Service, phase: Phase, ...parameters: unknown[]): Promise<void> {
+    const hook = service.method(phase);
+    if (hook)
+      await this.core.runtime.within(
+        'lifecycleTimeoutMs',
+        `${service.name}.${phase}`,
+        Promise.resolve(hook(...parameters)),
+      );
+  }
+}

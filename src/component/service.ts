@@ -1,0 +1,143 @@
+import { routeProblem } from '../codec/dictionary.js';
+import { isProtobufType } from '../codec/protobuf.js';
+import type { SerializerOption } from '../codec/serializer.js';
+import { chooseSerializer, inputSpec, outputSpec } from '../pipeline/body-spec.js';
+import type { HookChain } from '../pipeline/hooks.js';
+import type { InboundMessage } from '../pipeline/pipeline.js';
+import type { Limits } from '../runtime/limits.js';
+import { checkValue } from '../runtime/options.js';
+import { WorkCount } from '../runtime/promises.js';
+import type { Call } from '../session/call.js';
+import { Mailbox } from '../session/mailbox.js';
+import {
+  aName,
+  componentOptionsOf,
+  marksOf,
+  type ComponentOptions,
+  type Mark,
+  type Ordering,
+} from './decorators.js';
+import { HandlerEndpoint } from './handler-endpoint.js';
+import type { Endpoint } from './invocation.js';
+
+/** The methods that the app calls by name. None can also be a route. */
+export const LIFECYCLE_METHODS = [
+  'init',
+  'afterInit',
+  'beforeShutdown',
+  'shutdown',
+  'onSessionOpened',
+  'onSessionClosed',
+] as const;
+export type LifecycleMethod = (typeof LIFECYCLE_METHODS)[number];
+
+/** A `@Remote` method. */
+export interface RemoteEndpoint extends Endpoint {
+  readonly idempotent: boolean;
+  readonly method: (message: unknown, call: Call) => unknown;
+}
+
+/** What an app gives to all its services. */
+export interface ServiceDefaults {
+  readonly limits: Limits;
+  readonly serializer: SerializerOption;
+  readonly hooks: HookChain<InboundMessage>;
+}
+
+type Method = (...parameters: unknown[]) => unknown;
+
+/** A component under a name, with its decorated methods made into routes. */
+export class Service {
+  readonly handlers = new Map<string, HandlerEndpoint>();
+  readonly remotes = new Map<string, RemoteEndpoint>();
+  readonly calls = new WorkCount();
+  readonly #mailbox = new Mailbox();
+  readonly #options: ComponentOptions;
+
+  constructor(
+    readonly name: string,
+    readonly component: object,
+    private readonly defaults: ServiceDefaults,
+  ) {
+    checkValue("A service's name", name, aName);
+    this.#options = optionsOf(name, component);
+    for (const [key, mark] of marksOf(component)) {
+      const method = this.method(key);
+      if (!method) throw new TypeError(`Service "${name}": ${key} is decorated, but is no longer a method`);
+      if (LIFECYCLE_METHODS.some((reserved) => reserved === key)) {
+        throw new TypeError(
+          `Service "${name}": ${key} is a lifecycle method. Rename it; option "name" keeps its route`,
+        );
+      }
+      if (mark.kind === 'handler') this.#addHandler(key, mark, method);
+      else this.#addRemote(key, mark, method);
+    }
+  }
+
+  /** The mailbox that the component's session hooks wait in, if its calls run one at a time. */
+  get mailbox(): Mailbox | undefined {
+    return this.#options.ordering === 'component' ? this.#mailbox : undefined;
+  }
+
+  /** A method of the component, bound to it. */
+  method(key: string): Method | undefined {
+    const method = (this.component as Record<string, unknown>)[key];
+    return typeof method === 'function' ? (method as Method).bind(this.component) : undefined;
+  }
+
+  #addHandler(key: string, { options, parameterType }: Mark & { kind: 'handler' }, method: Method): void {
+    const shared = this.#options;
+    const { limits, hooks } = this.defaults;
+    const ordering = options.ordering ?? shared.ordering ?? 'session';
+    const endpoint = this.#endpoint(options.name ?? key, ordering, options.timeout);
+    const inherited = shared.serializer ?? this.defaults.serializer;
+    const serializer = chooseSerializer(endpoint.route, options.serializer, inherited, [
+      options.input,
+      options.output,
+    ]);
+    // Only some compilers emit parameter types, so one never changes the serializer.
+    const input = options.input ?? (isProtobufType(parameterType) ? parameterType : undefined);
+    if (serializer === 'protobuf' && !isProtobufType(input) && (input || method.length === 2)) {
+      throw new TypeError(`${endpoint.route} takes a protobuf message: give its type as @Handler({ input })`);
+    }
+    const parts = {
+      ordering,
+      auth: options.auth ?? shared.auth ?? false,
+      input: inputSpec(serializer, input, limits),
+      output: outputSpec(serializer, options.output),
+      hooks,
+      method,
+    };
+    this.handlers.set(endpoint.route, new HandlerEndpoint(endpoint, parts));
+  }
+
+  #addRemote(key: string, { options }: Mark & { kind: 'remote' }, method: Method): void {
+    const endpoint = this.#endpoint(key, options.ordering ?? this.#options.ordering, options.timeout);
+    this.remotes.set(endpoint.route, { ...endpoint, idempotent: options.idempotent ?? false, method });
+  }
+
+  #endpoint(name: string, ordering: Ordering | undefined, timeout = this.#options.timeout): Endpoint {
+    const route = `${this.name}.${name}`;
+    const taken = this.handlers.has(route) || this.remotes.has(route);
+    const problem = routeProblem(route) ?? (taken ? 'two methods have this name' : undefined);
+    if (problem) throw new TypeError(`Route "${route}": ${problem}`);
+    return {
+      route,
+      mailbox: ordering === 'component' ? this.#mailbox : undefined,
+      timeoutMs: timeout ?? this.defaults.limits.handlerTimeoutMs,
+      timeoutOption: timeout === undefined ? 'limits.handlerTimeoutMs' : 'its "timeout" option',
+      calls: this.calls,
+    };
+  }
+}
+
+function optionsOf(name: string, component: unknown): ComponentOptions {
+  if (typeof component === 'function') {
+    throw new TypeError(`Service "${name}" is a class. Pass an instance: new ${component.name}()`);
+  }
+  const options =
+    typeof component === 'object' && component !== null ? componentOptionsOf(component) : undefined;
+  if (!options)
+    throw new TypeError(`Service "${name}" is not a component. Decorate its class with @Component()`);
+  return options;
+}

@@ -1,0 +1,98 @@
+import {
+  aFunction,
+  aString,
+  checkOptions,
+  checkValue,
+  either,
+  oneOf,
+  rule,
+  type Rules,
+} from '../runtime/options.js';
+import { isThenable } from '../runtime/promises.js';
+
+/** Inspects or changes its subject, and refuses it by throwing a `GameError`. It may be async. */
+export type Hook<Subject> = (subject: Subject) => unknown;
+
+export interface HookOptions {
+  /**
+   * Higher numbers run earlier, and equal ones in the order added. `'front'` runs before all that are there,
+   * and `'back'` after every number. Default 0.
+   */
+  priority?: number | 'front' | 'back';
+  /** Only for routes of this service: its calls, their answers, and pushes named `<service>.<something>`. */
+  service?: string;
+}
+
+/** One stage of the pipeline. */
+export interface Hooks<Subject> {
+  /** Adds a hook, and returns a function that removes it. */
+  add(hook: Hook<Subject>, options?: HookOptions): () => void;
+}
+
+const RULES: Rules<HookOptions> = {
+  priority: either(rule('a number', Number.isFinite), oneOf('front', 'back')),
+  service: aString,
+};
+
+interface Entry<Subject> {
+  readonly hook: Hook<Subject>;
+  readonly rank: number;
+  readonly prefix: string | undefined;
+}
+
+/** Runs hooks in order, and makes a promise only once one of them does. */
+export class HookChain<Subject> implements Hooks<Subject> {
+  /** Replaced, never changed, so a message finishes with the hooks that it began with. */
+  #entries: readonly Entry<Subject>[] = [];
+
+  constructor(
+    private readonly name: string,
+    private readonly hasRoutes = true,
+  ) {}
+
+  get empty(): boolean {
+    return this.#entries.length === 0;
+  }
+
+  add(hook: Hook<Subject>, options: HookOptions = {}): () => void {
+    const where = `app.pipeline.${this.name}.add`;
+    checkValue(`${where}: the hook`, hook, aFunction);
+    checkOptions(where, options, RULES);
+    const { priority = 0, service } = options;
+    if (service && !this.hasRoutes)
+      throw new TypeError(`${where}: option "service" does not apply to this stage`);
+
+    const rank = priority === 'front' ? Infinity : priority === 'back' ? -Infinity : priority;
+    const entry = { hook, rank, prefix: service && `${service}.` };
+    const at = priority === 'front' ? 0 : this.#entries.findLastIndex((other) => other.rank >= rank) + 1;
+    this.#entries = this.#entries.toSpliced(at, 0, entry);
+    return () => void (this.#entries = this.#entries.filter((other) => other !== entry));
+  }
+
+  run(subject: Subject, route: string): Promise<void> | undefined {
+    return runFrom(this.#entries, 0, subject, route);
+  }
+}
+
+function runFrom<S>(
+  entries: readonly Entry<S>[],
+  first: number,
+  subject: S,
+  route: string,
+): Promise<void> | undefined {
+  for (let at = first; at < entries.length; at++) {
+    const { hook, prefix } = entries[at]!;
+    if (prefix !== undefined && !route.startsWith(prefix)) continue;
+    const result = hook(subject);
+    if (isThenable(result)) return runAfter(result, entries, at + 1, subject, route);
+  }
+  return undefined;
+}
+
+async function runAfter<S>(
+  result: PromiseLike<unknown>,
+  ...rest: Parameters<typeof runFrom<S>>
+): Promise<void> {
+  await result;
+  await runFrom(...rest);
+}

@@ -1,0 +1,209 @@
+import { GameError, type CloseReason } from '../codec/errors.js';
+import { nameLimit } from '../runtime/limits.js';
+import { WorkCount, handled } from '../runtime/promises.js';
+import type { Runtime } from '../runtime/runtime.js';
+import type { Call, Respondable } from './call.js';
+import { Mailbox } from './mailbox.js';
+import type { Outgoing } from './outgoing.js';
+import type { ClientInfo, DataFields, PushOptions, Session } from './session.js';
+
+const MAX_UID_LENGTH = 256;
+
+/** Turns values into messages, through schemas, outbound hooks and serializers. */
+export interface Composer {
+  /** `session` is absent in a broadcast. Throws if the body cannot be sent. */
+  push(
+    route: string,
+    body: unknown,
+    session: Session | undefined,
+    options: PushOptions | undefined,
+  ): Outgoing;
+  /** The answer to a request that failed or, for `NO_ID`, the report of a notify that did. */
+  error(session: Session, id: number, route: string, error: GameError): Outgoing;
+}
+
+/** What sessions need from their app. */
+export interface SessionHost {
+  readonly runtime: Runtime;
+  readonly composer: Composer;
+}
+
+/** Something that holds sessions and lets go of those that close. */
+export interface SessionWatcher {
+  onSessionEnded(session: BaseSession, reason: CloseReason): void;
+}
+
+/** What all sessions share, wherever their client is connected: order in, order out, and one end. */
+export abstract class BaseSession implements Session {
+  uid = '';
+  rttMs = 0;
+  closeReason: CloseReason | undefined;
+  readonly mailbox = new Mailbox();
+  /** Calls, hooks and invocations that have not ended. Close hooks wait for them. */
+  readonly work = new WorkCount();
+  #data: DataFields | undefined;
+  #watchers: Set<SessionWatcher> | undefined;
+  #invocations = 0;
+  /** Output behind a message that waits for an async hook; absent while nothing does. */
+  #waiting: (Outgoing | (() => void))[] | undefined;
+
+  constructor(
+    readonly host: SessionHost,
+    readonly id: string,
+    public client: ClientInfo,
+  ) {}
+
+  /** Sends a finished message. Later ones wait for the promise, if there is one. Must not throw or reject. */
+  protected abstract transmit(message: Outgoing): Promise<void> | undefined;
+  /** Makes this the session of `uid`. */
+  protected abstract claim(uid: string): Promise<void> | undefined;
+  /** Runs once, when the session has ended. */
+  protected abstract ended(reason: CloseReason): void;
+
+  get data(): DataFields {
+    return (this.#data ??= {});
+  }
+
+  bind(uid: string): Promise<void> {
+    return handled(this.#bind(uid));
+  }
+
+  async #bind(uid: string): Promise<void> {
+    if (typeof uid !== 'string' || uid === '' || uid.length > MAX_UID_LENGTH) {
+      throw new GameError('BAD_REQUEST', `A uid must be a string of 1 to ${MAX_UID_LENGTH} characters`);
+    }
+    this.#expectOpen();
+    if (this.uid === uid) return;
+    if (this.uid !== '') throw new GameError('BAD_REQUEST', 'The session is already bound to another uid');
+    await this.claim(uid);
+    this.#expectOpen();
+  }
+
+  push(route: string, body: unknown, options?: PushOptions): void {
+    if (!this.closeReason) this.send(this.host.composer.push(route, body, this, options));
+  }
+
+  respond<Reply>(call: Call<Reply>, value: Reply): void {
+    const target = call as Partial<Respondable> | undefined;
+    if (!target?.respond)
+      throw new TypeError("session.respond takes the handler's third parameter, then the reply");
+    target.respond(value);
+  }
+
+  kick(reason = 'Kicked by the server'): void {
+    this.end({ code: 'KICKED', message: toReasonText(reason) });
+  }
+
+  close(): void {
+    this.end({ code: 'CLOSED', message: 'Closed by the server' });
+  }
+
+  invoke<T>(work: () => T | PromiseLike<T>): Promise<T> {
+    return handled(this.#invoke(work));
+  }
+
+  async #invoke<T>(work: () => T | PromiseLike<T>): Promise<T> {
+    const { runtime } = this.host;
+    this.#expectOpen();
+    if (this.#invocations >= runtime.limits.maxQueuedCalls) {
+      const message = `session.invoke has ${nameLimit(runtime.limits, 'maxQueuedCalls')} waiting`;
+      runtime.log.limited('warn', 'invoke', { session: this.id }, message);
+      throw new GameError('UNAVAILABLE', message);
+    }
+    this.#invocations++;
+    this.work.begin();
+    try {
+      return await this.mailbox.run(() =>
+        runtime.within('handlerTimeoutMs', 'session.invoke', Promise.resolve(work())),
+      );
+    } catch (error) {
+      // Nobody may be awaiting this.
+      runtime.log.failure('session.invoke', error, { session: this.id });
+      throw error;
+    } finally {
+      this.#invocations--;
+      this.work.end();
+    }
+  }
+
+  /** A call with a body of `bytes` has arrived. */
+  callBegan(_bytes: number): void {
+    this.work.begin();
+  }
+
+  callEnded(_bytes: number): void {
+    this.work.end();
+  }
+
+  /** Sends a message after all that were sent before it. */
+  send(message: Outgoing): void {
+    if (this.closeReason) return;
+    if (this.#waiting) {
+      const { limits } = this.host.runtime;
+      if (this.#waiting.push(message) <= limits.maxQueuedPushes) return;
+      this.#waiting.length = 0;
+      this.end({
+        code: 'SLOW_CONSUMER',
+        message: `Outbound hooks are behind by ${nameLimit(limits, 'maxQueuedPushes')}`,
+      });
+    } else if (message.pending) {
+      void this.#drain([message], undefined);
+    } else if (!message.withheld) {
+      const sending = this.transmit(message);
+      if (sending) void this.#drain([], sending);
+    }
+  }
+
+  /** Runs `action` once every message sent so far has been transmitted. */
+  afterOutput(action: () => void): void {
+    if (this.#waiting) this.#waiting.push(action);
+    else action();
+  }
+
+  async #drain(waiting: (Outgoing | (() => void))[], sending: Promise<void> | undefined): Promise<void> {
+    this.#waiting = waiting;
+    if (sending) await sending;
+    for (let next; (next = waiting.shift());) {
+      if (typeof next === 'function') {
+        next();
+        continue;
+      }
+      if (next.pending) await next.pending;
+      const transmitting = next.withheld ? undefined : this.transmit(next);
+      if (transmitting) await transmitting;
+    }
+    this.#waiting = undefined;
+  }
+
+  watch(watcher: SessionWatcher): void {
+    (this.#watchers ??= new Set()).add(watcher);
+  }
+
+  unwatch(watcher: SessionWatcher): void {
+    if (this.#watchers?.delete(watcher) && this.#watchers.size === 0) this.#watchers = undefined;
+  }
+
+  /** Ends the session, unless it has ended. */
+  end(reason: CloseReason): void {
+    if (this.closeReason) return;
+    this.closeReason = reason;
+    this.ended(reason);
+    for (const watcher of this.#watchers ?? []) watcher.onSessionEnded(this, reason);
+    this.#watchers = undefined;
+  }
+
+  #expectOpen(): void {
+    if (this.closeReason)
+      throw new GameError('DISCONNECTED', `The session has closed: ${this.closeReason.message}`);
+  }
+}
+
+/** A reason goes into one small packet, whatever game code passed. */
+export function toReasonText(reason: unknown): string {
+  return String(reason).slice(0, 4096);
+}
+
+export function asBaseSession(session: Session): BaseSession {
+  if (session instanceof BaseSession) return session;
+  throw new TypeError('Expected a session, as handlers receive it');
+}

@@ -1,0 +1,214 @@
+import { encodeKick } from '../codec/error-body.js';
+import { GameError, type CloseReason } from '../codec/errors.js';
+import { escapeAstral } from '../codec/json.js';
+import { PacketDecoder, type Packet } from '../codec/packet-decoder.js';
+import { PacketType, encodePacket } from '../codec/packet.js';
+import { nameLimit } from '../runtime/limits.js';
+import type { Runtime } from '../runtime/runtime.js';
+import type { Sleeper } from '../runtime/sweep.js';
+import type { Connection, Receiver } from '../transport/transport.js';
+import type { BufferBudget, BufferHolder } from './buffer-budget.js';
+import { Outbox, type Flusher, type OutboxOwner } from './outbox.js';
+
+export const DISCONNECTED: CloseReason = { code: 'DISCONNECTED', message: 'The connection was closed' };
+
+/** Room for the headers around the largest packet that an unfinished frame may hold. */
+const FRAME_HEADER_BYTES = 32;
+
+/** Who reads a channel: first the handshake, then the session. */
+export interface ChannelReader {
+  /** Input that the reader has taken and still holds. */
+  readonly queuedBytes: number;
+  /** A `GameError` thrown here closes the channel. */
+  onPacket(packet: Packet, now: number): void;
+  /** The channel has failed or is gone. The reader answers with `close`. */
+  onLost(reason: CloseReason): void;
+}
+
+export interface ChannelHost {
+  readonly runtime: Runtime;
+  readonly flusher: Flusher;
+  readonly budget: BufferBudget;
+  onChannelGone(channel: Channel): void;
+}
+
+export function kickPacket(reason: CloseReason): Uint8Array {
+  return encodePacket(PacketType.Kick, escapeAstral(encodeKick(reason)));
+}
+
+/** One connection, as packets: it bounds what is buffered in both directions, and closes in order. */
+export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
+  countedBytes = 0;
+  sweepSlot: Set<Sleeper> | undefined;
+  /** When the client last showed life. */
+  heardAt = 0;
+  /** The handshake is over. */
+  established = false;
+  readonly outbox: Outbox;
+  readonly #decoder = new PacketDecoder();
+  #reader: ChannelReader | undefined;
+  #frameBytes = 0;
+  #held = false;
+  #paused = false;
+  #reading = false;
+  #inputDropped = false;
+  #outputDropped = false;
+  #gone = false;
+
+  constructor(
+    private readonly host: ChannelHost,
+    readonly connection: Connection,
+    readonly address: string,
+  ) {
+    this.outbox = new Outbox(connection, host.flusher, this);
+    this.#decoder.limit(host.runtime.limits.maxHandshakeBytes, 'limits.maxHandshakeBytes');
+  }
+
+  get heldBytes(): number {
+    if (this.#gone) return 0;
+    return (
+      this.#decoder.heldBytes + this.#frameBytes + this.outbox.unsentBytes + (this.#reader?.queuedBytes ?? 0)
+    );
+  }
+
+  /** Whether packets wait because the reader asked for none. */
+  get held(): boolean {
+    return this.#held;
+  }
+
+  open(reader: ChannelReader): void {
+    this.#reader = reader;
+    this.connection.open(this);
+  }
+
+  /** The handshake is over: `reader` takes over, with the full packet limit, and held output flows. */
+  establish(reader: ChannelReader): void {
+    this.#reader = reader;
+    this.established = true;
+    this.#decoder.limit(this.host.runtime.limits.maxPacketBytes, 'limits.maxPacketBytes');
+    this.outbox.release();
+  }
+
+  /** Delivers no packet until `proceed`. The socket is paused only if more arrives, so a close is still seen. */
+  hold(): void {
+    this.#held = true;
+  }
+
+  proceed(): void {
+    this.#held = false;
+    this.#read(this.host.runtime.clock.now());
+    if (this.#held || !this.#paused) return;
+    this.#paused = false;
+    this.connection.resume();
+  }
+
+  onData(bytes: Uint8Array): void {
+    if (this.#inputDropped) return;
+    this.heardAt = this.host.runtime.clock.now();
+    this.#frameBytes = 0;
+    this.#decoder.push(bytes);
+    if (!this.#held) {
+      this.#read(this.heardAt);
+    } else if (!this.#paused) {
+      this.#paused = true;
+      this.connection.pause();
+    }
+    this.host.budget.update(this);
+  }
+
+  onActivity(heldBytes: number): void {
+    const { clock, limits } = this.host.runtime;
+    this.heardAt = clock.now();
+    this.#frameBytes = heldBytes;
+    if (!this.established && heldBytes > limits.maxHandshakeBytes + FRAME_HEADER_BYTES) {
+      this.onError(new GameError('TOO_LARGE', `A frame is over ${nameLimit(limits, 'maxHandshakeBytes')}`));
+    }
+    this.host.budget.update(this);
+  }
+
+  onError({ code, message }: CloseReason): void {
+    const reader = this.#reader;
+    this.#reader = undefined;
+    this.#dropInput();
+    reader?.onLost({ code, message });
+  }
+
+  onClose(): void {
+    if (this.#gone) return;
+    this.#gone = true;
+    this.host.runtime.sweep.cancel(this);
+    this.host.budget.remove(this);
+    // Packets that wait for the session's queue were sent before the close, and still count.
+    if (!this.#held || !this.established) this.onError(DISCONNECTED);
+    this.host.onChannelGone(this);
+  }
+
+  onOutput(unsentBytes: number): void {
+    if (unsentBytes === 0 && this.countedBytes === 0) return;
+    const { limits } = this.host.runtime;
+    if (unsentBytes <= limits.maxUnsentBytes) return this.host.budget.update(this);
+    this.#dropOutput({
+      code: 'SLOW_CONSUMER',
+      message: `The client is behind by ${nameLimit(limits, 'maxUnsentBytes')}`,
+    });
+  }
+
+  onWriteError(error: unknown): void {
+    this.host.runtime.log.failure('A write to a connection', error);
+    this.connection.destroy();
+  }
+
+  evict(message: string): void {
+    this.#dropOutput({
+      code: this.outbox.unsentBytes * 2 > this.heldBytes ? 'SLOW_CONSUMER' : 'TOO_LARGE',
+      message,
+    });
+    this.connection.destroy();
+  }
+
+  send(packet: Uint8Array): void {
+    if (!this.#outputDropped) this.outbox.add(packet);
+  }
+
+  /** Sends what is waiting, then `lastPacket`, and closes. A client that does not take them is cut off. */
+  close(lastPacket?: Uint8Array): void {
+    const { sweep, clock, limits } = this.host.runtime;
+    this.#reader = undefined;
+    this.#dropInput();
+    this.outbox.flush();
+    this.outbox.discard();
+    this.#outputDropped = true;
+    if (this.#gone || this.sweepSlot) return;
+    sweep.wakeAt(this, clock.now() + limits.closeTimeoutMs);
+    if (lastPacket) this.outbox.writeNow(lastPacket);
+    this.connection.close();
+  }
+
+  wake(): void {
+    this.connection.destroy();
+  }
+
+  #dropOutput(reason: CloseReason): void {
+    this.#outputDropped = true;
+    this.outbox.discard();
+    this.connection.discard?.();
+    this.onError(reason);
+  }
+
+  #dropInput(): void {
+    this.#inputDropped = true;
+    this.#decoder.clear();
+  }
+
+  #read(now: number): void {
+    if (this.#reading) return;
+    this.#reading = true;
+    try {
+      for (let packet; !this.#held && (packet = this.#decoder.next());) this.#reader?.onPacket(packet, now);
+    } catch (error) {
+      this.onError(this.host.runtime.log.mask('Reading a packet', error, { address: this.address }));
+    }
+    this.#reading = false;
+    if (this.#gone && !this.#held) this.onError(DISCONNECTED);
+  }
+}

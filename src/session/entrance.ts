@@ -1,0 +1,67 @@
+import { GameError, type CloseReason } from '../codec/errors.js';
+import { WorkCount } from '../runtime/promises.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { ConnectionCount } from '../transport/connection-count.js';
+import type { Connection, ConnectionInfo, TransportHost } from '../transport/transport.js';
+import { BufferBudget } from './buffer-budget.js';
+import { Channel, type ChannelHost } from './channel.js';
+import { Greeter, type GreeterHost } from './greeter.js';
+import { Flusher } from './outbox.js';
+
+export const SHUTDOWN: CloseReason = { code: 'SHUTDOWN', message: 'The server is shutting down' };
+
+/** Takes in the connections of all of an app's transports, and keeps them within the node's limits. */
+export class Entrance implements TransportHost, ChannelHost {
+  readonly runtime: Runtime;
+  readonly flusher = new Flusher();
+  readonly budget: BufferBudget;
+  readonly #count: ConnectionCount;
+  /** Each channel, and whether it counts against the limits: one that was refused does not. */
+  readonly #channels = new Map<Channel, boolean>();
+  readonly #open = new WorkCount();
+  #accepting = true;
+
+  constructor(private readonly host: GreeterHost) {
+    this.runtime = host.runtime;
+    this.budget = new BufferBudget(host.runtime.limits);
+    this.#count = new ConnectionCount(host.runtime.limits);
+  }
+
+  get size(): number {
+    return this.#channels.size;
+  }
+
+  accept(connection: Connection, info: ConnectionInfo): void {
+    const refusal = this.#accepting
+      ? this.#count.add(info.address)
+      : new GameError('UNAVAILABLE', SHUTDOWN.message);
+    const channel = new Channel(this, connection, info.address);
+    this.#channels.set(channel, !refusal);
+    this.#open.begin();
+    new Greeter(this.host, channel, info).begin(refusal);
+    // Refused clients get time to read why, but no more of them at once than real ones.
+    if (refusal && this.#channels.size > 2 * this.runtime.limits.maxConnections + 16) connection.destroy();
+  }
+
+  onChannelGone(channel: Channel): void {
+    if (this.#channels.get(channel)) this.#count.remove(channel.address);
+    this.#channels.delete(channel);
+    this.#open.end();
+  }
+
+  stopAccepting(): void {
+    this.#accepting = false;
+  }
+
+  /** Ends every session and handshake, and resolves when their connections are gone. */
+  async closeAll(): Promise<void> {
+    for (const session of this.host.index.byId.values()) session.end(SHUTDOWN);
+    for (const channel of this.#channels.keys()) if (!channel.established) channel.onError(SHUTDOWN);
+    await this.runtime.within('closeTimeoutMs', 'Closing', this.#open.idle()).catch(() => {
+      for (const channel of this.#channels.keys()) {
+        channel.connection.destroy();
+        channel.onClose();
+      }
+    });
+  }
+}

@@ -1,0 +1,141 @@
+import { GameError, internalError, type CloseReason } from '../codec/errors.js';
+import { bodyOf, type Packet } from '../codec/packet-decoder.js';
+import { PacketType } from '../codec/packet.js';
+import { ignore, isThenable, type Awaitable } from '../runtime/promises.js';
+import { timeoutError, type Sleeper } from '../runtime/sweep.js';
+import type { ConnectionInfo } from '../transport/transport.js';
+import type { SessionWatcher } from './base-session.js';
+import type { Channel, ChannelReader } from './channel.js';
+import { ClientSession, type ClientSessionHost } from './client-session.js';
+import { encodeRefusal, type HandshakeHook, type Handshakes, type Terms } from './handshake.js';
+
+/** What a handshake needs from its app. */
+export interface GreeterHost extends ClientSessionHost {
+  readonly handshakes: Handshakes;
+  readonly handshakeHook: HandshakeHook | undefined;
+  /** Throws or rejects to refuse the connection. */
+  screen(info: ConnectionInfo): Awaitable<void>;
+}
+
+/** Takes one connection through the connection hooks and the handshake, then hands it to its session. */
+export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
+  readonly queuedBytes = 0;
+  sweepSlot: Set<Sleeper> | undefined;
+  #session: ClientSession | undefined;
+  /** Set once the client has been told that it is accepted. */
+  #accepted: { heartbeatMs: number; at: number } | undefined;
+  #overdue = false;
+  #over = false;
+
+  constructor(
+    private readonly host: GreeterHost,
+    private readonly channel: Channel,
+    private readonly info: ConnectionInfo,
+  ) {}
+
+  begin(refusal: GameError | undefined): void {
+    const { sweep, clock, limits } = this.host.runtime;
+    sweep.wakeAt(this, clock.now() + limits.handshakeTimeoutMs);
+    this.channel.hold();
+    this.channel.open(this);
+    if (refusal) this.#refuse(refusal);
+    else this.#consult('A connection hook', () => this.host.screen(this.info), ignore);
+  }
+
+  onPacket(packet: Packet, now: number): void {
+    const session = this.#session;
+    if (!session && packet.type === PacketType.Handshake) {
+      this.#greet(this.host.handshakes.read(bodyOf(packet), this.info));
+    } else if (session && this.#accepted && packet.type === PacketType.HandshakeAck) {
+      this.#finish();
+      session.rttMs = Math.max(0, now - this.#accepted.at);
+      session.establish(this.#accepted.heartbeatMs);
+    } else {
+      const expected = session ? 'the acknowledgement of the handshake' : 'a handshake';
+      throw new GameError('BAD_REQUEST', `Expected ${expected}, not packet type ${packet.type}`);
+    }
+  }
+
+  onLost(reason: CloseReason): void {
+    if (this.#accepted) this.#session?.onLost(reason);
+    else this.#refuse(new GameError(reason.code, reason.message));
+  }
+
+  onSessionEnded(_session: unknown, reason: CloseReason): void {
+    if (this.#accepted) this.#finish();
+    else this.#refuse(new GameError(reason.code, reason.message), 'Its session was ended');
+  }
+
+  wake(now: number): void {
+    const { sweep, limits } = this.host.runtime;
+    // The verdict waits for the next step, which comes after the sockets have been read.
+    if (!this.#overdue) sweep.wakeAt(this, now);
+    else
+      this.channel.onError(
+        timeoutError('The handshake', 'limits.handshakeTimeoutMs', limits.handshakeTimeoutMs),
+      );
+    this.#overdue = true;
+  }
+
+  #greet(terms: Terms): void {
+    const { host, channel } = this;
+    const session = (this.#session = new ClientSession(host, channel, terms));
+    session.watch(this);
+    channel.hold();
+    this.#consult(
+      'The handshake hook',
+      () => host.handshakeHook?.(session, terms.handshake),
+      (user) => {
+        const reply = host.handshakes.accept(terms, user);
+        this.#accepted = { heartbeatMs: terms.heartbeatMs, at: host.runtime.clock.now() };
+        channel.outbox.writeNow(reply);
+        if (!session.closeReason) session.open();
+      },
+    );
+  }
+
+  /** Asks game code, with the channel held, and reads on if it agrees. */
+  #consult(what: string, ask: () => unknown, onAgreed: (result: unknown) => void): void {
+    const refuse = (error: unknown): void => {
+      // A game's own message may quote the token that it refuses, so it stays out of the log.
+      this.#refuse(
+        this.host.runtime.log.mask(what, error, { address: this.info.address }),
+        `${what} said no`,
+      );
+    };
+    const agree = (result: unknown): void => {
+      if (this.#over) return;
+      onAgreed(result);
+      this.channel.proceed();
+    };
+    try {
+      const result = ask();
+      if (isThenable(result)) Promise.resolve(result).then(agree).catch(refuse);
+      else agree(result);
+    } catch (error) {
+      refuse(error);
+    }
+  }
+
+  #refuse(error: GameError, logged = error.message): void {
+    if (this.#over) return;
+    this.#finish();
+    const { code, message } = error;
+    this.#session?.end({ code, message });
+    if (code === 'DISCONNECTED') return this.channel.close();
+    const { log } = this.host.runtime;
+    log.limited('warn', 'refusal', { address: this.info.address, code }, `Refused a client: ${logged}`);
+    try {
+      this.channel.close(encodeRefusal(error));
+    } catch (unsendable) {
+      log.failure('Serializing a refusal', unsendable);
+      this.channel.close(encodeRefusal(internalError()));
+    }
+  }
+
+  #finish(): void {
+    this.#over = true;
+    this.#session?.unwatch(this);
+    this.host.runtime.sweep.cancel(this);
+  }
+}

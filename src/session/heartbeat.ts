@@ -1,0 +1,58 @@
+import { SWEEP_STEP_MS, type Sleeper, type Sweep } from '../runtime/sweep.js';
+
+/** What a heartbeat needs to know of its channel. */
+export interface Heard {
+  heardAt: number;
+  /** The server is not reading, so the client cannot be heard. */
+  readonly held: boolean;
+}
+
+export interface HeartbeatOwner {
+  /** Time for a heartbeat. The client has said nothing for `silentMs`. */
+  onBeat(silentMs: number): void;
+  onSilent(): void;
+}
+
+/** Paces one connection's heartbeats and judges its silence. */
+export class Heartbeat implements Sleeper {
+  sweepSlot: Set<Sleeper> | undefined;
+  #beatAt: number;
+  #wakeAt = 0;
+  #suspected = false;
+
+  constructor(
+    private readonly sweep: Sweep,
+    private readonly channel: Heard,
+    private readonly owner: HeartbeatOwner,
+    readonly intervalMs: number,
+    private readonly maxSilenceMs: number,
+  ) {
+    this.#beatAt = sweep.clock.now() + intervalMs;
+    this.#sleep();
+  }
+
+  stop(): void {
+    this.sweep.cancel(this);
+  }
+
+  wake(now: number): void {
+    // While this process stalled it sent no heartbeat to be answered, so that time is not the client's silence.
+    const stalledMs = Math.max(0, now - this.#wakeAt - 2 * SWEEP_STEP_MS);
+    this.channel.heardAt = this.channel.held ? now : Math.min(now, this.channel.heardAt + stalledMs);
+
+    const overdue = now - this.channel.heardAt >= this.maxSilenceMs;
+    // The verdict waits for the next step, which comes after the sockets have been read.
+    if (overdue && this.#suspected) return this.owner.onSilent();
+    this.#suspected = overdue;
+
+    const beat = now >= this.#beatAt;
+    if (beat) this.#beatAt += this.intervalMs * (1 + Math.floor((now - this.#beatAt) / this.intervalMs));
+    this.#sleep();
+    if (beat) this.owner.onBeat(now - this.channel.heardAt);
+  }
+
+  #sleep(): void {
+    this.#wakeAt = Math.min(this.#beatAt, this.channel.heardAt + this.maxSilenceMs);
+    this.sweep.wakeAt(this, this.#wakeAt);
+  }
+}

@@ -1,0 +1,92 @@
+import type { Connection } from '../transport/transport.js';
+
+/** A write holds at most this much, unless one packet is longer. It keeps a WebSocket frame under 64 KiB. */
+const MAX_BATCH_BYTES = 60 * 1024;
+
+/** Flushes every outbox that has output, once per turn of the event loop. */
+export class Flusher {
+  #due: Outbox[] = [];
+
+  add(outbox: Outbox): void {
+    if (this.#due.push(outbox) === 1) setImmediate(this.#flushAll);
+  }
+
+  readonly #flushAll = (): void => {
+    const due = this.#due;
+    this.#due = [];
+    for (const outbox of due) outbox.flushDue();
+  };
+}
+
+export interface OutboxOwner {
+  /** `unsentBytes` may have grown. */
+  onOutput(unsentBytes: number): void;
+  onWriteError(error: unknown): void;
+}
+
+/** Gathers one connection's packets into one write per turn: a write costs more than the rest of a small call. */
+export class Outbox {
+  #packets: Uint8Array[] = [];
+  #bytes = 0;
+  #due = false;
+  /** Until the handshake is acknowledged: some clients lose packets that arrive with its reply. */
+  #held = true;
+
+  constructor(
+    private readonly connection: Connection,
+    private readonly flusher: Flusher,
+    private readonly owner: OutboxOwner,
+  ) {}
+
+  get unsentBytes(): number {
+    return this.connection.unsentBytes + (this.#held ? this.#bytes : 0);
+  }
+
+  add(packet: Uint8Array): void {
+    if (this.#bytes + packet.length > MAX_BATCH_BYTES) this.flush();
+    this.#packets.push(packet);
+    this.#bytes += packet.length;
+    if (this.#due) return;
+    this.#due = true;
+    this.flusher.add(this);
+  }
+
+  /** Writes a packet at once, ahead of any that are held. */
+  writeNow(packet: Uint8Array): void {
+    this.#write([packet], packet.length);
+  }
+
+  release(): void {
+    this.#held = false;
+    this.flush();
+  }
+
+  flushDue(): void {
+    this.#due = false;
+    this.flush();
+  }
+
+  flush(): void {
+    const bytes = this.#bytes;
+    if (bytes === 0) return;
+    if (!this.#held) {
+      const packets = this.#packets;
+      this.discard();
+      this.#write(packets, bytes);
+    }
+    this.owner.onOutput(this.unsentBytes);
+  }
+
+  discard(): void {
+    this.#packets = [];
+    this.#bytes = 0;
+  }
+
+  #write(packets: readonly Uint8Array[], bytes: number): void {
+    try {
+      this.connection.write(packets, bytes);
+    } catch (error) {
+      this.owner.onWriteError(error);
+    }
+  }
+}

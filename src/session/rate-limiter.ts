@@ -1,0 +1,48 @@
+import type { Limits } from '../runtime/limits.js';
+
+/** Refusals are forgiven at this share of the allowed rate, so a client that is steadily over it runs out. */
+const FORGIVENESS = 0.1;
+const MAX_CREDIT_MS = 60_000;
+
+/** A token bucket for one session's inbound packets. */
+export class RateLimiter {
+  #tokens: number;
+  #refusals = 0;
+  #updatedAt: number;
+
+  constructor(
+    private readonly limits: Limits,
+    now: number,
+  ) {
+    this.#tokens = limits.messageBurst;
+    this.#updatedAt = now;
+  }
+
+  /** A whole burst has been refused: the client is not slowing down. */
+  get flooded(): boolean {
+    return this.#refusals > this.limits.messageBurst;
+  }
+
+  /** Returns whether one more packet is allowed. */
+  take(now: number): boolean {
+    const { messagesPerSecond, messageBurst } = this.limits;
+    const earned = ((now - this.#updatedAt) * messagesPerSecond) / 1000;
+    this.#updatedAt = now;
+    if (this.#tokens < messageBurst) this.#tokens = Math.min(messageBurst, this.#tokens + earned);
+    if (this.#refusals > 0) this.#refusals = Math.max(0, this.#refusals - earned * FORGIVENESS);
+    if (this.#tokens < 1) {
+      this.#refusals++;
+      return false;
+    }
+    this.#tokens--;
+    return true;
+  }
+
+  /** What a client sent at an allowed rate while reading was paused arrives at once, and is no burst of its own. */
+  creditPause(pausedMs: number, now: number): void {
+    const { messagesPerSecond, messageBurst } = this.limits;
+    const perMs = messagesPerSecond / 1000;
+    this.#tokens = Math.min(this.#tokens + pausedMs * perMs, messageBurst + MAX_CREDIT_MS * perMs);
+    this.#updatedAt = now;
+  }
+}

@@ -1,0 +1,196 @@
+import { once } from 'node:events';
+import { createServer, type IncomingMessage, type Server } from 'node:http';
+import type { AddressInfo, Socket } from 'node:net';
+import {
+  TLSSocket,
+  createServer as createTlsServer,
+  type Server as TlsServer,
+  type TlsOptions,
+} from 'node:tls';
+import { messageOf, type GameError } from '../codec/errors.js';
+import { ignore } from '../runtime/promises.js';
+import { createHttpHandler, sendStatus } from './http-handler.js';
+import { checkListenOptions, type ListenAddress, type ListenOptions } from './listen-options.js';
+import { peek } from './peek.js';
+import { parseProxyHeader } from './proxy-protocol.js';
+import { TcpConnection } from './tcp-connection.js';
+import type { Transport, TransportHost } from './transport.js';
+import { plainAddress } from './trusted-proxies.js';
+import { Visitors, type Visitor } from './visitors.js';
+import { WebSocketUpgrader, refuseUpgrade } from './websocket-upgrader.js';
+
+const TLS_RECORD = 0x16;
+const BACKLOG = 4096;
+
+/** An HTTP method starts with a capital letter, and a packet never does. */
+const looksLikeHttp = (firstByte: number): boolean => firstByte >= 0x41 && firstByte <= 0x5a;
+
+/** One port for raw TCP, WebSocket and HTTP. */
+export function listener(options: ListenOptions): Transport<ListenAddress> {
+  checkListenOptions(options);
+  let port: SharedPort | undefined;
+  return {
+    start: (host) => (port = new SharedPort(host, options)).listen(),
+    drain: () => port?.drain(),
+    stop: () => port?.stop(),
+  };
+}
+
+/** Peels a PROXY header and TLS off each socket, then tells the protocols apart by the first byte. */
+class SharedPort {
+  readonly #visitors: Visitors;
+  readonly #upgrader: WebSocketUpgrader;
+  readonly #server: Server;
+  readonly #tls: TlsServer | undefined;
+  readonly #serveHttp: (socket: Socket) => void;
+
+  constructor(
+    private readonly host: TransportHost,
+    private readonly options: ListenOptions,
+  ) {
+    const headersTimeout = Math.ceil(host.runtime.limits.handshakeTimeoutMs);
+    this.#visitors = new Visitors(host.runtime);
+    this.#upgrader = new WebSocketUpgrader(host, options);
+    this.#tls = options.tls && this.#createTls(options.tls);
+    // Node enforces HTTP timeouts only on a server that listens. So this one does, and is given its sockets late.
+    this.#server = createServer({
+      noDelay: true,
+      headersTimeout,
+      requestTimeout: Math.max(headersTimeout, 300_000),
+      connectionsCheckingInterval: Math.min(headersTimeout, 1000),
+    });
+    this.#serveHttp = (this.#server.listeners('connection')[0] as (socket: Socket) => void).bind(
+      this.#server,
+    );
+    this.#server
+      .removeAllListeners('connection')
+      .on('connection', (socket) => this.#greet(socket))
+      .on('upgrade', (request, _socket, head) => this.#upgrade(request, head));
+  }
+
+  async listen(): Promise<ListenAddress> {
+    const { port, host = '127.0.0.1', http = true } = this.options;
+    const { log } = this.host.runtime;
+    const respond = http ? await createHttpHandler(this.options, this.host.runtime) : undefined;
+    this.#server.on('request', (request, response) => {
+      response.on('close', () => this.#server.listening || this.#server.closeIdleConnections());
+      if (respond) respond(request, response);
+      else sendStatus(response.setHeader('Connection', 'close'), 426);
+    });
+    try {
+      await once(this.#server.listen({ port, host, backlog: BACKLOG }), 'listening');
+    } catch (cause) {
+      const { code } = cause as NodeJS.ErrnoException;
+      const why =
+        code === 'EADDRINUSE' ? 'the port is in use. Stop what holds it, or take another' : messageOf(cause);
+      throw Object.assign(new Error(`Cannot listen on ${host}:${port}: ${why}`, { cause }), { code });
+    }
+    this.#server.on('error', (error) => log.failure('Accepting a connection', error));
+    const address = this.#address();
+    log.logger.info({ host: address.host, port: address.port }, 'Listening');
+    return address;
+  }
+
+  drain(): Promise<void> {
+    if (this.#server.listening) this.#server.close();
+    return this.#visitors.drain();
+  }
+
+  stop(): Promise<void> {
+    if (this.#server.listening) this.#server.close();
+    return this.#visitors.destroyAll();
+  }
+
+  #address(): ListenAddress {
+    const { tls, websocket = true, tcp = true, path = '' } = this.options;
+    const { address: host, port } = this.#server.address() as AddressInfo;
+    const name = host === '0.0.0.0' || host === '::' ? 'localhost' : host.includes(':') ? `[${host}]` : host;
+    const [plain, secure] = websocket ? ['ws', 'wss'] : tcp ? ['tcp', 'tls'] : ['http', 'https'];
+    return { host, port, url: `${tls ? secure : plain}://${name}:${port}${path}` };
+  }
+
+  #createTls(options: TlsOptions): TlsServer {
+    const { log } = this.host.runtime;
+    try {
+      return createTlsServer(options, (socket) => {
+        const visitor = this.#visitors.find(socket.on('error', ignore));
+        if (!visitor) return void socket.destroy();
+        visitor.socket = socket;
+        this.#detect(visitor);
+      }).on('tlsClientError', (error: NodeJS.ErrnoException, socket) => {
+        log.limited('warn', 'tls', { code: error.code }, 'A TLS handshake failed');
+        socket.destroy();
+      });
+    } catch (cause) {
+      throw new Error(`app.listen: option "tls" is not usable: ${messageOf(cause)}`, { cause });
+    }
+  }
+
+  #greet(socket: Socket): void {
+    const address = plainAddress(socket.on('error', ignore).remoteAddress);
+    if (address === '') return void socket.destroy();
+    const isProxy = this.#upgrader.proxies.has(address);
+    const visitor = this.#visitors.admit(socket, address, isProxy);
+    if (!visitor) return;
+    if (isProxy && this.options.proxyProtocol) this.#readProxyHeader(visitor);
+    else this.#secure(visitor);
+  }
+
+  #readProxyHeader(visitor: Visitor): void {
+    const inspect = (bytes: Buffer): number | undefined => {
+      try {
+        const header = parseProxyHeader(bytes);
+        visitor.address = header?.address ?? visitor.address;
+        return header?.bytes;
+      } catch (error) {
+        return void this.#visitors.refuse(visitor, error as GameError);
+      }
+    };
+    peek(visitor.socket, inspect, () => this.#secure(visitor));
+  }
+
+  #secure(visitor: Visitor): void {
+    if (this.#tls) this.#tls.emit('connection', visitor.socket);
+    else this.#detect(visitor);
+  }
+
+  #detect(visitor: Visitor): void {
+    peek(
+      visitor.socket,
+      () => 0,
+      (first) => this.#route(visitor, first[0]!),
+    );
+  }
+
+  #route(visitor: Visitor, firstByte: number): void {
+    const { socket, address } = visitor;
+    const { tcp = true, websocket = true, http = true } = this.options;
+    const refuse = (message: string): void =>
+      this.#visitors.refuse(visitor, { code: 'BAD_REQUEST', message });
+    if (looksLikeHttp(firstByte)) {
+      if (!websocket && !http) return refuse('it speaks HTTP, and options "http" and "websocket" are off');
+      visitor.inHttp = true;
+      this.#serveHttp(socket);
+      socket.resume();
+    } else if (firstByte === TLS_RECORD && !this.#tls) {
+      refuse('it speaks TLS, and option "tls" is not set');
+    } else if (tcp) {
+      visitor.leave();
+      this.host.accept(new TcpConnection(socket), {
+        transport: 'tcp',
+        address,
+        secure: socket instanceof TLSSocket,
+      });
+    } else {
+      refuse('it does not speak HTTP, and option "tcp" is off');
+    }
+  }
+
+  #upgrade(request: IncomingMessage, head: Buffer): void {
+    const visitor = this.#visitors.find(request.socket);
+    if (!visitor || this.options.websocket === false || !this.#upgrader.serves(request)) {
+      return refuseUpgrade(request.socket, 404, 'No WebSocket at this path');
+    }
+    this.#upgrader.upgrade(request, head, visitor.address, visitor.leave);
+  }
+}

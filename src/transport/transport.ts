@@ -1,0 +1,69 @@
+import type { IncomingHttpHeaders } from 'node:http';
+import type { GameError } from '../codec/errors.js';
+import type { Runtime } from '../runtime/runtime.js';
+
+/** What is known about a connection before its handshake. */
+export interface ConnectionInfo {
+  /** `tcp`, `websocket`, or the name of your own transport. */
+  readonly transport: string;
+  /** The client's address; behind a trusted proxy, the one that the proxy reported. */
+  readonly address: string;
+  /** Whether the connection reached this node over TLS. */
+  readonly secure: boolean;
+  /** The path and query of a WebSocket's request. */
+  readonly url?: string;
+  /** The headers of a WebSocket's request, such as `cookie`. */
+  readonly headers?: IncomingHttpHeaders;
+}
+
+/** Where a connection reports what happens to it. */
+export interface Receiver {
+  /** Bytes in the order sent, cut anywhere. They are kept: do not reuse the memory. */
+  onData(bytes: Uint8Array): void;
+  /** The client shows life without delivering: the transport holds `heldBytes` of an unfinished frame. */
+  onActivity(heldBytes: number): void;
+  /** The client broke the transport's rules. The receiver closes the connection. */
+  onError(error: GameError): void;
+  /** The connection is gone, whoever ended it. Call this exactly once. */
+  onClose(): void;
+}
+
+/** A reliable, ordered byte stream to one client. */
+export interface Connection {
+  /** Bytes that `write` took and the network has not. */
+  readonly unsentBytes: number;
+  /** Called once, first. */
+  open(receiver: Receiver): void;
+  /**
+   * Sends whole packets, `bytes` long in all. Broadcasts share their packets, so never change one.
+   */
+  write(packets: readonly Uint8Array[], bytes: number): void;
+  /** Stops reading from the network until `resume`. Data already read may still be delivered. */
+  pause(): void;
+  resume(): void;
+  /** Sends what was written, then closes. */
+  close(): void;
+  /** Closes at once. */
+  destroy(): void;
+  /** Forgets unsent writes that have not begun, so that a last one need not wait behind them. */
+  discard?(): void;
+  /** Asks for a sign of life that needs no code on the client. The answer goes to `onActivity`. */
+  probe?(): void;
+}
+
+/** What an app gives to a transport. */
+export interface TransportHost {
+  readonly runtime: Runtime;
+  /** Hands the app a new connection, on which the client will send its handshake. */
+  accept(connection: Connection, info: ConnectionInfo): void;
+}
+
+/** A source of connections, for `app.serve`. The app closes the connections that it accepted. */
+export interface Transport<Address = void> {
+  /** Starts accepting. `app.serve` resolves to the result. */
+  start(host: TransportHost): Address | Promise<Address>;
+  /** Stops accepting, and resolves when any work of the transport's own has ended. */
+  drain?(): void | Promise<void>;
+  /** Releases everything. Called after the app has closed its connections. */
+  stop(): void | Promise<void>;
+}

@@ -1,0 +1,92 @@
+import type { Socket } from 'node:net';
+import { WorkCount } from '../runtime/promises.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { timeoutError, type Sleeper } from '../runtime/sweep.js';
+import { ConnectionCount } from './connection-count.js';
+
+/** A socket that the listener still owns: its protocol is not yet known, or it speaks plain HTTP. */
+export interface Visitor extends Sleeper {
+  /** The outermost socket: the TLS one, once there is one. */
+  socket: Socket;
+  address: string;
+  /** The HTTP server has it, with timeouts of its own. */
+  inHttp: boolean;
+  /** Stops tracking it. Runs by itself when the socket closes. */
+  readonly leave: () => void;
+}
+
+/** Bounds the number of visitors and the time that they have to show their protocol. */
+export class Visitors {
+  readonly #byEndpoints = new Map<string, Visitor>();
+  readonly #count: ConnectionCount;
+  readonly #present = new WorkCount();
+
+  constructor(private readonly runtime: Runtime) {
+    this.#count = new ConnectionCount(runtime.limits);
+  }
+
+  /** Starts tracking a socket, or closes it. A proxy's sockets do not count against its address. */
+  admit(socket: Socket, address: string, isProxy: boolean): Visitor | undefined {
+    const { sweep, clock, limits } = this.runtime;
+    const counted = isProxy ? undefined : address;
+    const refusal = this.#count.add(counted);
+    if (refusal) return void this.refuse({ socket, address }, refusal);
+
+    const key = endpointsOf(socket);
+    let gone = false;
+    const visitor: Visitor = {
+      socket,
+      address,
+      inHttp: false,
+      sweepSlot: undefined,
+      wake: () => {
+        const late = timeoutError('The first packet', 'limits.handshakeTimeoutMs', limits.handshakeTimeoutMs);
+        // One more poll: if it was this process that stalled, the bytes are waiting.
+        setImmediate(() => gone || visitor.inHttp || this.refuse(visitor, late));
+      },
+      leave: () => {
+        if (gone) return;
+        gone = true;
+        socket.off('close', visitor.leave);
+        sweep.cancel(visitor);
+        if (this.#byEndpoints.get(key) === visitor) this.#byEndpoints.delete(key);
+        this.#count.remove(counted);
+        this.#present.end();
+      },
+    };
+    socket.on('close', visitor.leave);
+    sweep.wakeAt(visitor, clock.now() + limits.handshakeTimeoutMs);
+    this.#byEndpoints.set(key, visitor);
+    this.#present.begin();
+    return visitor;
+  }
+
+  /** The visitor behind a socket, or behind the TLS socket that wraps it. */
+  find(socket: Socket): Visitor | undefined {
+    return this.#byEndpoints.get(endpointsOf(socket));
+  }
+
+  refuse(
+    { socket, address }: Pick<Visitor, 'socket' | 'address'>,
+    error: { code: string; message: string },
+  ): void {
+    const { code, message } = error;
+    this.runtime.log.limited('warn', `socket ${code}`, { address, code }, `Closed a socket: ${message}`);
+    socket.destroy();
+  }
+
+  /** Closes those not in an HTTP exchange, and resolves when the others have left too. */
+  drain(): Promise<void> {
+    for (const visitor of this.#byEndpoints.values()) if (!visitor.inHttp) visitor.socket.destroy();
+    return this.#present.idle();
+  }
+
+  destroyAll(): Promise<void> {
+    for (const visitor of this.#byEndpoints.values()) visitor.socket.destroy();
+    return this.#present.idle();
+  }
+}
+
+function endpointsOf(socket: Socket): string {
+  return `${socket.remoteAddress} ${socket.remotePort} ${socket.localAddress}`;
+}

@@ -1,0 +1,101 @@
+import { STATUS_CODES, type IncomingMessage } from 'node:http';
+import type { Duplex } from 'node:stream';
+import { TLSSocket } from 'node:tls';
+import { WebSocketServer } from 'ws';
+import { aFunction, aListOf, either, oneOf, rule, type Rules } from '../runtime/options.js';
+import { ignore } from '../runtime/promises.js';
+import { admitsOrigin, isOrigin, type Origins } from './origin.js';
+import type { TransportHost } from './transport.js';
+import { TrustedProxies, isAddressRange } from './trusted-proxies.js';
+import { WebSocketConnection } from './websocket-connection.js';
+
+/** How WebSockets are admitted, on a port of the app's own or on an attached server. */
+export interface WebSocketOptions {
+  /** The one URL path that serves WebSocket, such as `/game`. Default: any. */
+  path?: string;
+  /** Browser origins to admit. The server's own host, and clients that send no `Origin`, always are. */
+  origins?: Origins;
+  /** Addresses or ranges (`10.0.0.0/8`) of proxies whose report of a client's address is believed. Default: none. */
+  trustedProxies?: readonly string[];
+}
+
+export const aPath = rule(
+  'a path that starts with "/"',
+  (path) => typeof path === 'string' && path.startsWith('/'),
+);
+
+export const WEBSOCKET_RULES: Rules<WebSocketOptions> = {
+  path: aPath,
+  origins: either(aListOf(rule('an origin such as "https://example.com"', isOrigin)), oneOf('*'), aFunction),
+  trustedProxies: aListOf(rule('an address or a range such as "10.0.0.0/8"', isAddressRange)),
+};
+
+/** A frame may hold a batch of packets, so it may be this much longer than one. */
+export const FRAME_SLACK_BYTES = 64 * 1024;
+
+export function pathOf(request: IncomingMessage): string {
+  return (request.url ?? '').split('?', 1)[0]!;
+}
+
+/** Answers an upgrade request with an HTTP error, and closes its socket. */
+export function refuseUpgrade(socket: Duplex, status: number, text: string): void {
+  const head = [
+    `HTTP/1.1 ${status} ${STATUS_CODES[status]}`,
+    'Connection: close',
+    'Content-Type: text/plain',
+    `Content-Length: ${Buffer.byteLength(text)}`,
+  ];
+  socket.on('error', ignore).end(`${head.join('\r\n')}\r\n\r\n${text}`, () => socket.destroy());
+}
+
+/** Turns HTTP upgrade requests into connections. */
+export class WebSocketUpgrader {
+  readonly proxies: TrustedProxies;
+  readonly #server: WebSocketServer;
+
+  constructor(
+    private readonly host: TransportHost,
+    private readonly options: WebSocketOptions,
+  ) {
+    const { maxPacketBytes, maxHandshakeBytes } = host.runtime.limits;
+    this.proxies = new TrustedProxies(options.trustedProxies);
+    this.#server = new WebSocketServer({
+      noServer: true,
+      clientTracking: false,
+      perMessageDeflate: false,
+      maxPayload: Math.max(maxPacketBytes, maxHandshakeBytes) + FRAME_SLACK_BYTES,
+    });
+  }
+
+  serves(request: IncomingMessage): boolean {
+    return this.options.path === undefined || pathOf(request) === this.options.path;
+  }
+
+  /** `peer` is the address at the other end of the socket. `onUpgraded` runs just before the app takes over. */
+  upgrade(request: IncomingMessage, head: Buffer, peer: string, onUpgraded?: () => void): void {
+    const { socket, headers, url } = request;
+    const address = this.proxies.clientAddress(peer, headers);
+    if (!this.#admits(request, peer)) {
+      const origin = headers.origin?.slice(0, 200);
+      const text = `Refused a WebSocket from origin ${origin}. To admit it, add it to option "origins"`;
+      this.host.runtime.log.limited('warn', 'origin', { address, origin }, text);
+      return refuseUpgrade(socket, 403, 'This origin may not connect');
+    }
+    this.#server.handleUpgrade(request, socket, head, (webSocket) => {
+      onUpgraded?.();
+      const info = { transport: 'websocket', address, secure: socket instanceof TLSSocket, url, headers };
+      this.host.accept(new WebSocketConnection(webSocket, socket), info);
+    });
+  }
+
+  #admits({ headers }: IncomingMessage, peer: string): boolean {
+    const forwardedHost = this.proxies.has(peer) ? headers['x-forwarded-host'] : undefined;
+    const host = typeof forwardedHost === 'string' ? forwardedHost.split(',')[0] : headers.host;
+    try {
+      return admitsOrigin(this.options.origins ?? [], headers.origin, host);
+    } catch (error) {
+      this.host.runtime.log.failure('The "origins" function', error);
+      return false;
+    }
+  }
+}
