@@ -1,0 +1,185 @@
+import { concat } from '../src/codec/bytes.js';
+import { decodeKick, fromErrorBody } from '../src/codec/error-body.js';
+import { GameError, messageOf, type CloseReason } from '../src/codec/errors.js';
+import { EXTENSIONS_VERSION, HandshakeCode, type HandshakeReply } from '../src/codec/handshake.js';
+import { parseBody } from '../src/codec/json.js';
+import { decodeMessage, type Message } from '../src/codec/message.js';
+import { PacketDecoder, bodyOf, type Packet } from '../src/codec/packet-decoder.js';
+import { PacketType, encodePacket } from '../src/codec/packet.js';
+import { canCompress, inflate } from './compression.js';
+import { Sequence, andThen, attempt } from './sequence.js';
+import { after, type Settings } from './settings.js';
+import { lost, type Socket, type SocketEvents } from './socket.js';
+
+const ZLIB_MAGIC = 0x78;
+const MAX_BATCH_BYTES = 60 * 1024;
+const MISSED_HEARTBEATS = 3;
+const CLOSE_TIMEOUT_MS = 2000;
+
+export interface LinkEvents {
+  onOpen(reply: HandshakeReply): void;
+  /** Later packets wait for the promise, if there is one. */
+  onMessage(message: Message): unknown;
+  /** Comes once, last. `kicked` says that the server ended the session on purpose. */
+  onEnd(error: GameError, kicked: boolean): void;
+}
+
+const toError = ({ code, message }: CloseReason): GameError => new GameError(code, message);
+
+/** One connection to a server: its handshake, its heartbeats, and whole packets in order. */
+export class Link implements SocketEvents {
+  /** Resolves when the socket is gone. */
+  readonly closed: Promise<void>;
+  readonly #socket: Socket;
+  readonly #decoder = new PacketDecoder();
+  readonly #inbound = new Sequence();
+  #reply: HandshakeReply | undefined;
+  #ended = false;
+  #batch: Uint8Array[] = [];
+  #batchBytes = 0;
+  #timer: ReturnType<typeof setTimeout>;
+  #onClosed!: () => void;
+  #missed = 0;
+  #beatAt = 0;
+
+  constructor(
+    url: string,
+    private readonly settings: Settings,
+    private readonly events: LinkEvents,
+  ) {
+    const { connectTimeoutMs, maxPacketBytes } = settings;
+    this.closed = new Promise((resolve) => (this.#onClosed = resolve));
+    this.#decoder.limit(maxPacketBytes, 'maxPacketBytes');
+    this.#socket = settings.dial(url, this, settings.socketOptions);
+    this.#timer = after(connectTimeoutMs, () => {
+      this.#abort(
+        new GameError('TIMEOUT', `Connecting took longer than connectTimeoutMs (${connectTimeoutMs})`),
+      );
+    });
+  }
+
+  get unsentBytes(): number {
+    return this.#socket.unsentBytes + this.#batchBytes;
+  }
+
+  /** Only a Kumquat server is sent several packets in a frame: pitaya reads one. */
+  send(packet: Uint8Array): void {
+    if (this.#ended) return;
+    if (!this.#reply?.sys?.kumquat) return this.#socket.send(packet);
+    if (this.#batchBytes + packet.length > MAX_BATCH_BYTES) this.#flush();
+    this.#batchBytes += packet.length;
+    if (this.#batch.push(packet) === 1) queueMicrotask(() => this.#flush());
+  }
+
+  /** Sends what is waiting and closes. */
+  end(error: GameError, kicked = false): void {
+    if (this.#ended) return;
+    this.#flush();
+    this.#ended = true;
+    clearTimeout(this.#timer);
+    this.#timer = after(CLOSE_TIMEOUT_MS, () => {
+      this.#socket.destroy();
+      this.#onClosed();
+    });
+    void this.closed.then(() => clearTimeout(this.#timer));
+    this.#socket.close();
+    this.events.onEnd(error, kicked);
+  }
+
+  onOpen(): void {
+    const { user = {}, version = '' } = this.settings;
+    const sys = {
+      type: 'kumquat-js',
+      version,
+      kumquat: { version: EXTENSIONS_VERSION, compression: canCompress },
+    };
+    this.#guard(() => this.send(encodePacket(PacketType.Handshake, JSON.stringify({ sys, user }))));
+  }
+
+  onData(bytes: Uint8Array): void {
+    if (this.#ended) return;
+    this.#missed = 0;
+    this.#decoder.push(bytes);
+    this.#guard(() => {
+      for (let packet: Packet | undefined; (packet = this.#decoder.next());) {
+        const next = packet;
+        this.#inbound.run(() => this.#ended || this.#guard(() => this.#handle(next)));
+      }
+    });
+  }
+
+  onClose(reason: CloseReason): void {
+    this.#onClosed();
+    this.#inbound.run(() => this.end(toError(reason)));
+  }
+
+  #guard(work: () => unknown): unknown {
+    return attempt(work, (error) => {
+      this.#abort(error instanceof GameError ? error : new GameError('BAD_REQUEST', messageOf(error)));
+    });
+  }
+
+  #abort(error: GameError): void {
+    this.end(error);
+    this.#socket.destroy();
+  }
+
+  #flush(): void {
+    const batch = this.#batch;
+    this.#batch = [];
+    this.#batchBytes = 0;
+    if (batch.length > 0) this.#socket.send(batch.length === 1 ? batch[0]! : concat(batch));
+  }
+
+  #handle(packet: Packet): unknown {
+    if (packet.type === PacketType.Data && this.#reply) return this.events.onMessage(decodeMessage(packet));
+    if (packet.type === PacketType.Heartbeat) return this.#answerHeartbeat();
+    const body = bodyOf(packet);
+    if (packet.type === PacketType.Kick) return this.end(toError(decodeKick(body)), true);
+    if (packet.type !== PacketType.Handshake || this.#reply) {
+      throw new GameError('BAD_REQUEST', `The server sent an unexpected packet of type ${packet.type}`);
+    }
+    // pitaya may compress its reply, and has no flag to say so.
+    const json = body[0] === ZLIB_MAGIC ? inflate(body, this.settings.maxPacketBytes) : body;
+    return andThen(json, (bytes) => this.#ended || this.#open(parseBody(bytes) as HandshakeReply));
+  }
+
+  #open(reply: HandshakeReply): void {
+    if (reply.code !== HandshakeCode.Ok) {
+      const code = reply.code === HandshakeCode.Outdated ? 'OUTDATED_CLIENT' : 'FORBIDDEN';
+      return this.end(
+        fromErrorBody(reply.error ?? { code, msg: `The server refused the handshake with ${reply.code}` }),
+      );
+    }
+    clearTimeout(this.#timer);
+    this.send(encodePacket(PacketType.HandshakeAck));
+    this.#reply = reply;
+    this.#watch();
+    this.events.onOpen(reply);
+  }
+
+  get #heartbeatMs(): number {
+    return Number(this.#reply?.sys?.heartbeat) * 1000;
+  }
+
+  /** Counts ticks rather than time, so a throttled or suspended page does not take itself for a dead link. */
+  #watch(): void {
+    if (!(this.#heartbeatMs > 0)) return;
+    this.#timer = after(this.#heartbeatMs, () => {
+      if (++this.#missed > MISSED_HEARTBEATS) return this.#abort(toError(lost('The server went silent')));
+      // A Kumquat server always speaks first. pinus only answers.
+      if (!this.#reply?.sys?.kumquat) this.#beat();
+      this.#watch();
+    });
+  }
+
+  /** Needs no timer, so it keeps a background tab connected. pinus answers every heartbeat, and must not be again. */
+  #answerHeartbeat(): void {
+    if (this.#reply?.sys?.kumquat || performance.now() - this.#beatAt > this.#heartbeatMs / 2) this.#beat();
+  }
+
+  #beat(): void {
+    this.#beatAt = performance.now();
+    this.send(encodePacket(PacketType.Heartbeat));
+  }
+}

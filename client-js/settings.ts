@@ -1,0 +1,68 @@
+import { MAX_PACKET_BODY_BYTES } from '../src/codec/packet.js';
+import type { Dial } from './socket.js';
+import type { ConnectOptions } from './types.js';
+
+const DEFAULTS = {
+  timeoutMs: 35_000,
+  connectTimeoutMs: 15_000,
+  maxPacketBytes: MAX_PACKET_BODY_BYTES,
+  maxUnsentBytes: 8 * 1024 * 1024,
+};
+
+/** The options of `connect`, with their defaults. */
+export type Settings = ConnectOptions & typeof DEFAULTS & { dial: Dial };
+
+/** The `typeof` that each option may have. */
+const KINDS: Record<keyof ConnectOptions, string> = {
+  user: 'object',
+  version: 'string',
+  serializer: 'string or object',
+  routes: 'object',
+  timeoutMs: 'number',
+  connectTimeoutMs: 'number',
+  maxPacketBytes: 'number',
+  maxUnsentBytes: 'number',
+  inboundBytes: 'function',
+  outboundBytes: 'function',
+  socketOptions: 'object',
+  dial: 'function',
+};
+
+/** Drops the options that are undefined, and throws at one that is unknown or of the wrong kind. */
+export function checked<T extends object>(where: string, options: T, kinds: Record<keyof T, string>): T {
+  const given = Object.entries(options).filter(([, value]) => value !== undefined);
+  for (const [name, value] of given) {
+    const kind = Object.hasOwn(kinds, name) && kinds[name as keyof T];
+    if (!kind)
+      throw new TypeError(
+        `${where}: unknown option "${name}". The options are ${Object.keys(kinds).join(', ')}`,
+      );
+    if (!kind.includes(typeof value) || (kind === 'number' && !(value > 0))) {
+      throw new TypeError(
+        `${where}: option "${name}" must be of type ${kind}${kind === 'number' ? ', above 0' : ''}`,
+      );
+    }
+  }
+  return Object.fromEntries(given) as T;
+}
+
+export function settingsOf(options: ConnectOptions, dial: Dial): Settings {
+  const given = checked('connect', options, KINDS);
+  for (const [route, format] of Object.entries(given.routes ?? {})) {
+    const kind = 'function or object';
+    checked(`connect: route "${route}"`, format, { input: kind, output: kind, serializer: KINDS.serializer });
+  }
+  for (const { serializer } of [given, ...Object.values(given.routes ?? {})]) {
+    if (typeof serializer === 'string' && !['json', 'protobuf', 'raw'].includes(serializer)) {
+      throw new TypeError(
+        `connect: option "serializer" must be json, protobuf, raw or your own, not ${serializer}`,
+      );
+    }
+  }
+  return { ...DEFAULTS, dial, ...given };
+}
+
+/** `setTimeout` fires at once when asked for more than 24 days, as by `Infinity`. */
+export function after(delayMs: number, callback: () => void): ReturnType<typeof setTimeout> {
+  return setTimeout(callback, Math.min(delayMs, 2 ** 31 - 1));
+}

@@ -1,0 +1,99 @@
+import { byteLength, toBytes, type Payload } from '../src/codec/bytes.js';
+import { decodeError } from '../src/codec/error-body.js';
+import { GameError } from '../src/codec/errors.js';
+import type { HandshakeReply } from '../src/codec/handshake.js';
+import { MessageType, encodeDataPacket, type Message } from '../src/codec/message.js';
+import { PACKET_HEADER_BYTES } from '../src/codec/packet.js';
+import { bodyFormat, type BodyFormat, type SerializerOption } from '../src/codec/serializer.js';
+import { canCompress, deflate, inflate } from './compression.js';
+import { andThen } from './sequence.js';
+import type { Settings } from './settings.js';
+
+/** Turns calls into packets and messages into values, on the terms of one handshake. */
+export class Translator {
+  readonly #sys: NonNullable<HandshakeReply['sys']>;
+  readonly #codes: Map<string, number>;
+  readonly #routes: Map<number, string>;
+  readonly #serializer: SerializerOption;
+
+  constructor(
+    private readonly settings: Settings,
+    reply: HandshakeReply,
+  ) {
+    this.#sys = reply.sys ?? {};
+    const { dict, serializer } = this.#sys;
+    this.#codes = new Map(Object.entries(dict ?? {}));
+    this.#routes = new Map([...this.#codes].map(([route, code]) => [code, route]));
+    this.#serializer =
+      settings.serializer ?? (serializer === 'protobuf' || serializer === 'raw' ? serializer : 'json');
+  }
+
+  routeOf({ route }: Message): string {
+    return typeof route === 'string' ? route : (this.#routes.get(route) ?? `#${route}`);
+  }
+
+  /** Runs when the call is made, so that later changes to `value` are not sent. */
+  serialize(route: string, value: unknown): Payload {
+    return this.#format(route, 'input').encode(value);
+  }
+
+  /** The packet of a request or, if `id` is 0, of a notify. */
+  pack(id: number, route: string, payload: Payload): Uint8Array | Promise<Uint8Array> {
+    const { maxPacketBytes = Infinity, compressMinBytes = Infinity } = this.#sys.kumquat ?? {};
+    const { outboundBytes } = this.settings;
+    const checkSize = (bytes: number): void => {
+      if (bytes <= maxPacketBytes) return;
+      throw new GameError(
+        'TOO_LARGE',
+        `${bytes} bytes are over the server's limits.maxPacketBytes (${maxPacketBytes})`,
+      );
+    };
+    const compressed = canCompress && compressMinBytes < Infinity && byteLength(payload) >= compressMinBytes;
+    if (compressed) checkSize(byteLength(payload));
+
+    const small = compressed ? deflate(toBytes(payload)) : payload;
+    const hooked = outboundBytes
+      ? andThen<Payload, Payload>(small, (body) => outboundBytes(toBytes(body), route))
+      : small;
+    return andThen<Payload, Uint8Array>(hooked, (body) => {
+      const type = id ? MessageType.Request : MessageType.Notify;
+      const packet = encodeDataPacket({
+        type,
+        id,
+        route: this.#codes.get(route) || route,
+        body,
+        compressed,
+        error: false,
+      });
+      checkSize(packet.length - PACKET_HEADER_BYTES);
+      return packet;
+    });
+  }
+
+  /** The value of a reply or a push, boxed so that it is never taken for a promise. An error is thrown. */
+  unpack(route: string, message: Message): [unknown] | Promise<[unknown]> {
+    const { inboundBytes, maxPacketBytes } = this.settings;
+    const clear = inboundBytes ? inboundBytes(message.body, route) : message.body;
+    const whole = message.compressed ? andThen(clear, (bytes) => inflate(bytes, maxPacketBytes)) : clear;
+    return andThen(whole, (bytes): [unknown] => {
+      if (message.error) throw decodeError(bytes);
+      return [this.#format(route, 'output').decode(bytes)];
+    });
+  }
+
+  #format(route: string, direction: 'input' | 'output'): BodyFormat {
+    const own = this.settings.routes?.[route];
+    const typed = (own?.input ?? own?.output) && typeof this.#serializer === 'string';
+    const serializer = own?.serializer ?? (typed ? 'protobuf' : this.#serializer);
+    const format = bodyFormat(serializer, own?.[direction]);
+    if (serializer !== 'protobuf' || own?.[direction] || direction === 'input') return format;
+    return {
+      ...format,
+      decode(bytes) {
+        if (bytes.length > 0)
+          throw new TypeError(`To read ${route}, give it an "output" type in option "routes"`);
+        return {};
+      },
+    };
+  }
+}

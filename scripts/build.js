@@ -1,0 +1,27 @@
+// Compiles the package, then bundles the script-tag client and the examples' pages.
+import { execFileSync } from 'node:child_process';
+import { rmSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { dirname, join } from 'node:path';
+import { build } from 'esbuild';
+
+const require = createRequire(import.meta.url);
+const manifest = require.resolve('typescript/package.json');
+const tsc = join(dirname(manifest), require(manifest).bin.tsc);
+
+rmSync('dist', { recursive: true, force: true });
+execFileSync(process.execPath, [tsc, '-p', 'tsconfig.build.json'], { stdio: 'inherit' });
+
+const forBrowsers = { bundle: true, minify: true, target: 'es2022', logLevel: 'warning' };
+await build({
+  ...forBrowsers,
+  entryPoints: ['client-js/index.ts'],
+  globalName: 'kumquat',
+  outfile: 'dist/kumquat.js',
+});
+await build({
+  ...forBrowsers,
+  entryPoints: ['examples/chat/page.ts'],
+  format: 'esm',
+  outfile: 'examples/chat/public/page.js',
+});
