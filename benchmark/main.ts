@@ -1,0 +1,102 @@
+// The PingPong benchmark. Progress goes to standard error and results to standard output.
+import { cpus } from 'node:os';
+import { parseArgs } from 'node:util';
+import type { Scenario } from './player.js';
+import { runScenario, type Plan, type Result } from './run-scenario.js';
+
+const HELP = `npm run bench -- [options]
+  --clients N      concurrent clients (1000)
+  --seconds N      time measured per scenario (3)
+  --warmup N       time before that (2)
+  --mode M         only notify or request
+  --transport T    only tcp or ws
+  --serializer S   only json or protobuf
+  --json           print the results as JSON`;
+
+function positive(name: string, text: string): number {
+  if (Number(text) > 0 && Number.isFinite(Number(text))) return Number(text);
+  throw new Error(`--${name} must be a positive number, not "${text}"`);
+}
+
+function choices<const T extends string>(name: string, chosen: string | undefined, all: T[]): T[] {
+  const kept = all.filter((one) => chosen === undefined || one === chosen);
+  if (kept.length === 0) throw new Error(`--${name} must be ${all.join(' or ')}, not "${chosen}"`);
+  return kept;
+}
+
+function row(result: Result): Record<string, string> {
+  return {
+    mode: result.mode,
+    transport: result.transport,
+    serializer: result.serializer,
+    'messages/s': Math.round(result.messagesPerSecond).toLocaleString('en'),
+    'p50 ms': result.p50Ms.toFixed(2),
+    'p99 ms': result.p99Ms.toFixed(2),
+    'server µs/msg': result.serverCpuUsPerMessage.toFixed(1),
+    'server MiB': result.serverRssMiB.toFixed(0),
+    'limited by': result.loadBusy > result.serverBusy ? 'load' : 'server',
+  };
+}
+
+function table(rows: Record<string, string>[]): string {
+  const lines = [Object.keys(rows[0] ?? {}), ...rows.map((cells) => Object.values(cells))];
+  const width = (column: number): number => Math.max(...lines.map((line) => line[column]!.length));
+  const pad = (cell: string, column: number): string =>
+    cell[column < 3 ? 'padEnd' : 'padStart'](width(column));
+  return lines.map((line) => line.map(pad).join('  ')).join('\n');
+}
+
+async function main(): Promise<void> {
+  const { values } = parseArgs({
+    options: {
+      clients: { type: 'string', default: '1000' },
+      seconds: { type: 'string', default: '3' },
+      warmup: { type: 'string', default: '2' },
+      mode: { type: 'string' },
+      transport: { type: 'string' },
+      serializer: { type: 'string' },
+      json: { type: 'boolean' },
+      help: { type: 'boolean' },
+    },
+  });
+  if (values.help) return console.log(HELP);
+  const plan: Plan = {
+    clients: Math.ceil(positive('clients', values.clients)),
+    seconds: positive('seconds', values.seconds),
+    warmupSeconds: positive('warmup', values.warmup),
+  };
+  const scenarios: Scenario[] = choices('mode', values.mode, ['notify', 'request']).flatMap((mode) =>
+    choices('transport', values.transport, ['tcp', 'ws']).flatMap((transport) =>
+      choices('serializer', values.serializer, ['json', 'protobuf']).map((serializer) => ({
+        mode,
+        transport,
+        serializer,
+      })),
+    ),
+  );
+
+  const results: Result[] = [];
+  const live = process.stderr.isTTY;
+  for (const scenario of scenarios) {
+    const label = `[${results.length + 1}/${scenarios.length}] ${Object.values(scenario).join(' ')}`;
+    if (!live) console.error(label);
+    results.push(
+      await runScenario(scenario, plan, (step) => live && process.stderr.write(`\r\x1b[K${label}: ${step}`)),
+    );
+  }
+  if (live) process.stderr.write('\r\x1b[K');
+
+  if (values.json) return console.log(JSON.stringify({ plan, results }, undefined, 2));
+  console.log(
+    `PingPong with ${plan.clients} clients, Node ${process.version}, ${cpus().length} × ${cpus()[0]?.model}\n`,
+  );
+  console.log(table(results.map(row)));
+  console.log(
+    '\nA message is one checked round trip. Where the load is the limit, the server could do more.',
+  );
+}
+
+await main().catch((error: Error) => {
+  console.error(`\n${error.message}`);
+  process.exitCode = 1;
+});
