@@ -1,5 +1,6 @@
 import { destination, pino, type LevelWithSilent, type Logger } from 'pino';
 import { routeProblem } from '../codec/dictionary.js';
+import { isRecord } from '../codec/json.js';
 import type { SerializerOption } from '../codec/serializer.js';
 import {
   aSchema,
@@ -64,6 +65,13 @@ export interface AppOptions<Components extends object = Record<string, object>> 
   plugins?: readonly Plugin[];
 }
 
+function isPlugin(value: unknown): boolean {
+  if (!isRecord(value) || !aString.test(value.name)) return false;
+  return ['start', 'ready', 'drain', 'stop'].every(
+    (step) => value[step] === undefined || aFunction.test(value[step]),
+  );
+}
+
 const RULES: Rules<AppOptions> = {
   components: anObject,
   pushes: either(aListOf(aString), anObject),
@@ -81,9 +89,7 @@ const RULES: Rules<AppOptions> = {
   ),
   clock: withMethods('a Clock', 'now', 'setTimer'),
   handleSignals: aBoolean,
-  plugins: aListOf(
-    rule('a plugin', (plugin) => anObject.test(plugin) && aString.test((plugin as Plugin).name)),
-  ),
+  plugins: aListOf(rule('a plugin: a name, and functions for its steps', isPlugin)),
 };
 
 export function checkAppOptions(options: AppOptions<object>): void {

@@ -22,7 +22,7 @@ export function encodeProtobuf(type: ProtobufType, value: unknown): Uint8Array {
   const given = value ?? {};
   let problem: string | null | undefined = 'an object is expected';
   try {
-    if (typeof given === 'object' && !Array.isArray(given)) {
+    if (hasFields(given) && !Array.isArray(given)) {
       // The copy makes protobufjs convert an instance of the class too.
       const message = type.fromObject({ ...given } as never);
       problem = findLoss(given, message) ?? type.verify(message as never);
@@ -60,7 +60,7 @@ function findLoss(given: object, converted: object): string | undefined {
       const exact = typeof before !== 'number' || Number.isSafeInteger(before);
       if (!exact || String(before as bigint) !== after.toString())
         return `${key} is not an exact 64-bit integer`;
-    } else if (typeof before === 'object' && typeof after === 'object' && after !== null) {
+    } else if (hasFields(before) && typeof after === 'object' && after !== null) {
       const loss = findLoss(before, after);
       if (loss) return `${key}.${loss}`;
     } else {
@@ -68,6 +68,13 @@ function findLoss(given: object, converted: object): string | undefined {
     }
   }
   return undefined;
+}
+
+/** A Map, a Set or a Date keeps its content where protobufjs does not look, and would be sent as empty. */
+function hasFields(value: unknown): value is object {
+  return (
+    typeof value === 'object' && !(value instanceof Map || value instanceof Set || value instanceof Date)
+  );
 }
 
 function isLong(value: unknown): value is { toString(): string } {

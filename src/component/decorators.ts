@@ -1,4 +1,3 @@
-// oxlint-disable-next-line import/no-unassigned-import -- it installs Reflect.defineMetadata
 import 'reflect-metadata';
 import type { SerializerOption } from '../codec/serializer.js';
 import { aSchema, aSerializer, type Schema } from '../pipeline/body-spec.js';
@@ -58,6 +57,7 @@ type Class = abstract new (...parameters: never[]) => object;
 
 const COMPONENT = 'kumquat:component';
 const MARKS = 'kumquat:marks';
+const MARKED = 'kumquat:marked';
 
 export const aName = rule('a name without dots', (name) => typeof name === 'string' && /^[^.]+$/.test(name));
 
@@ -138,6 +138,7 @@ function methodDecorator(
       const key = context.name;
       if (context.kind !== 'method' || context.static || context.private || typeof key !== 'string')
         throw misplaced(key);
+      markOnce(target as object, key);
       const mark = toMark(`@${name} on ${key}`, undefined);
       // This dialect hides the prototype, and `context.metadata` needs a symbol that Node 20 lacks.
       context.addInitializer(function () {
@@ -149,9 +150,17 @@ function methodDecorator(
     if (typeof target !== 'object' || typeof key !== 'string' || typeof descriptor?.value !== 'function') {
       throw misplaced(key);
     }
+    markOnce(descriptor.value as object, key);
     const types = Reflect.getOwnMetadata('design:paramtypes', target!, key) as unknown[] | undefined;
     addMark(target!, key, toMark(`@${name} on ${key}`, types?.[1]));
   };
+}
+
+function markOnce(method: object, key: string): void {
+  if (Reflect.hasOwnMetadata(MARKED, method)) {
+    throw new TypeError(`${key} is decorated twice. A method is either a @Handler or a @Remote, once`);
+  }
+  Reflect.defineMetadata(MARKED, true, method);
 }
 
 function addMark(holder: object, key: string, mark: Mark): void {

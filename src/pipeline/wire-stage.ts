@@ -102,7 +102,7 @@ export class WireStage {
   deliver(session: ClientSession, message: Outgoing): Promise<void> | undefined {
     const { dialect } = session;
     try {
-      if (this.chains.outboundBytes.empty) return void session.write(message.packetFor(dialect));
+      if (this.chains.outboundBytes.empty) return session.write(message.packetFor(dialect));
       const { body } = message.bodyFor(dialect);
       // Each recipient's hooks get a copy that they may change in place.
       const bytes = typeof body === 'string' ? toBytes(body) : Buffer.from(body);
@@ -141,9 +141,7 @@ export class WireStage {
     const answer = new Outgoing(MessageType.Response, failed.id, failed.route, false);
     answer.setError(new GameError(code, message.slice(0, 4096)));
     // If the hooks fail on an error too, it goes without them: the request must get its one answer.
-    return failed.error
-      ? void session.write(answer.packetFor(session.dialect))
-      : this.deliver(session, answer);
+    return failed.error ? session.write(answer.packetFor(session.dialect)) : this.deliver(session, answer);
   }
 
   #mask(thrown: unknown, { route, session }: Omit<BytesMessage, 'bytes'>): GameError {

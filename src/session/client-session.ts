@@ -144,7 +144,7 @@ export class ClientSession extends BaseSession implements ChannelReader, Heartbe
     this.#closeChannel(reason);
   }
 
-  write(packet: Uint8Array): void {
+  write(packet: Uint8Array): undefined {
     this.#channel.send(packet);
   }
 

@@ -24,7 +24,7 @@ export interface SessionData {}
 /** The declared pushes, or any push while none is declared. */
 // oxlint-disable-next-line typescript/no-explicit-any -- listeners of an undeclared push can use its body freely
 export type PushBodies = [keyof Pushes] extends [never] ? Record<string, any> : Pushes;
-export type PushRoute = keyof PushBodies & string;
+export type PushRoute = Extract<keyof PushBodies, string>;
 export type DataFields = [keyof SessionData] extends [never] ? Record<string, unknown> : Partial<SessionData>;
 
 export interface PushOptions {

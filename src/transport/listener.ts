@@ -143,7 +143,7 @@ class SharedPort {
         visitor.address = header?.address ?? visitor.address;
         return header?.bytes;
       } catch (error) {
-        return void this.#visitors.refuse(visitor, error as GameError);
+        return this.#visitors.refuse(visitor, error as GameError);
       }
     };
     peek(visitor.socket, inspect, () => this.#secure(visitor));

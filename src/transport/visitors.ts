@@ -30,7 +30,7 @@ export class Visitors {
     const { sweep, clock, limits } = this.runtime;
     const counted = isProxy ? undefined : address;
     const refusal = this.#count.add(counted);
-    if (refusal) return void this.refuse({ socket, address }, refusal);
+    if (refusal) return this.refuse({ socket, address }, refusal);
 
     const key = endpointsOf(socket);
     let gone = false;
@@ -69,7 +69,7 @@ export class Visitors {
   refuse(
     { socket, address }: Pick<Visitor, 'socket' | 'address'>,
     error: { code: string; message: string },
-  ): void {
+  ): undefined {
     const { code, message } = error;
     this.runtime.log.limited('warn', `socket ${code}`, { address, code }, `Closed a socket: ${message}`);
     socket.destroy();
