@@ -1,0 +1,143 @@
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  readdirSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { ROOT, freePort, launch, run } from '../support/processes.js';
+import { program } from '../support/programs.js';
+import { dial, next } from '../support/server.js';
+
+const TSC = join(ROOT, 'node_modules/.bin/tsc');
+const TSX = ['--import', join(ROOT, 'node_modules/tsx/dist/loader.mjs')];
+const home = mkdtempSync(join(tmpdir(), 'kumquat-package-'));
+const checkout = join(home, 'kumquat');
+afterAll(() => rmSync(home, { recursive: true, force: true }));
+
+async function must(cwd, command, ...words) {
+  const { code, output, stdout } = await run(command, words, { cwd });
+  if (code !== 0) throw new Error(`${command} ${words.join(' ')} failed:\n${output}`);
+  return stdout;
+}
+
+/** The TypeScript blocks of a page, by the file name in their first line. */
+function snippets(page) {
+  const blocks = [...readFileSync(join(ROOT, page), 'utf8').matchAll(/```ts\n([^]*?)```/g)].map(
+    (match) => match[1]!,
+  );
+  return Object.fromEntries(
+    blocks.map((code, index) => [/^\/\/ (\S+\.ts)/.exec(code)?.[1] ?? `${index}.ts`, code]),
+  );
+}
+
+function writeProject(folder, files, options = {}) {
+  const compilerOptions = { target: 'es2022', module: 'nodenext', strict: true, outDir: 'out', ...options };
+  mkdirSync(folder, { recursive: true });
+  for (const [name, text] of Object.entries({
+    ...files,
+    'tsconfig.json': JSON.stringify({ compilerOptions }),
+  })) {
+    writeFileSync(join(folder, name), String(text));
+  }
+  return folder;
+}
+
+async function install(name, ...packages) {
+  const folder = join(home, name);
+  mkdirSync(folder);
+  writeFileSync(join(folder, 'package.json'), '{ "type": "module" }');
+  await must(folder, 'npm', 'install', '--prefer-offline', ...packages);
+  return folder;
+}
+
+describe.skipIf(!program('git'))('installed outside the checkout', () => {
+  const projects: Record<string, string> = {};
+
+  beforeAll(async () => {
+    const files = (
+      await must(ROOT, 'git', 'ls-files', '-z', '--cached', '--others', '--exclude-standard')
+    ).split('\0');
+    for (const file of files.filter((name) => name && existsSync(join(ROOT, name)))) {
+      mkdirSync(dirname(join(checkout, file)), { recursive: true });
+      cpSync(join(ROOT, file), join(checkout, file));
+    }
+    await must(checkout, 'git', 'init');
+    await must(checkout, 'git', 'add', '.');
+    await must(
+      checkout,
+      'git',
+      '-c',
+      'user.name=test',
+      '-c',
+      'user.email=test@example.com',
+      'commit',
+      '-m',
+      'test',
+    );
+    projects.git = await install('git', `git+file://${checkout}`);
+
+    symlinkSync(join(ROOT, 'node_modules'), join(checkout, 'node_modules'));
+    const tarball = (await must(checkout, 'npm', 'pack', '--silent')).trim();
+    projects.tarball = await install('tarball', join(checkout, tarball), 'zod');
+  }, 480_000);
+
+  const dialects = {
+    standard: {},
+    experimental: { experimentalDecorators: true, emitDecoratorMetadata: true },
+  };
+  const combinations = ['tarball', 'git'].flatMap((source) =>
+    ['tsc', 'tsx'].flatMap((compiler) => Object.keys(dialects).map((dialect) => [source, compiler, dialect])),
+  );
+
+  test.each(combinations)(
+    "the README's game runs from a %s install, under %s, with %s decorators",
+    async (source, compiler, dialect) => {
+      const port = await freePort();
+      const files = Object.entries(snippets('README.md')).map(([name, code]) => [
+        name,
+        code.replaceAll('3250', String(port)),
+      ]);
+      const cwd = writeProject(
+        join(projects[source]!, compiler + dialect),
+        Object.fromEntries(files),
+        dialects[dialect],
+      );
+      if (compiler === 'tsc') await must(cwd, TSC);
+      const entry = (name) => (compiler === 'tsc' ? [`out/${name}.js`] : [...TSX, `${name}.ts`]);
+
+      await launch(process.execPath, entry('server'), { cwd }).printed(/Listening/);
+      const listener = await dial(`tcp://127.0.0.1:${port}`);
+      await listener.request('chat.join', { name: 'bob' });
+      const heard = next(listener, 'onMessage');
+      await must(cwd, process.execPath, ...entry('client'));
+      expect(await heard).toEqual({ from: 'ada', text: 'hello' });
+    },
+  );
+
+  test.each(Object.keys(dialects))('inheritance and types hold with %s decorators', async (dialect) => {
+    const files = { 'main.ts': readFileSync(join(ROOT, 'test/fixtures/typed-game.ts')) };
+    const cwd = writeProject(join(projects.tarball!, `typed-${dialect}`), files, dialects[dialect]);
+    await must(cwd, TSC);
+    for (const entry of [['out/main.js'], [...TSX, 'main.ts']]) {
+      expect(await must(cwd, process.execPath, ...entry)).toBe(
+        'base derived UNAUTHENTICATED renamed NOT_FOUND 3\n',
+      );
+    }
+  });
+
+  const pages = readdirSync(join(ROOT, 'docs')).filter(
+    (page) => page.endsWith('.md') && Object.keys(snippets(`docs/${page}`)).length > 0,
+  );
+  test.each(pages)('the code in docs/%s compiles', async (page) => {
+    const cwd = writeProject(join(projects.tarball!, page), snippets(`docs/${page}`), { types: ['node'] });
+    expect(await run(TSC, ['--noEmit'], { cwd })).toMatchObject({ code: 0, output: '' });
+  });
+});

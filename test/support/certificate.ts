@@ -1,0 +1,20 @@
+import { execFileSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { scratch } from './processes.js';
+import { program } from './programs.js';
+
+export const OPENSSL = program('openssl');
+
+/** A self-signed certificate for loopback, which is its own authority. */
+export function certificate() {
+  const folder = scratch();
+  const [keyFile, certFile] = [join(folder, 'key.pem'), join(folder, 'cert.pem')];
+  const words =
+    'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2 -subj /CN=localhost';
+  const names = ['-addext', 'subjectAltName=DNS:localhost,IP:127.0.0.1'];
+  execFileSync(OPENSSL!, [...words.split(' '), ...names, '-keyout', keyFile, '-out', certFile], {
+    stdio: 'ignore',
+  });
+  return { key: readFileSync(keyFile), cert: readFileSync(certFile), keyFile, certFile };
+}
