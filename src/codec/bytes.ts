@@ -33,7 +33,9 @@ export function writePayload(target: Uint8Array, offset: number, payload: Payloa
 }
 
 export function concat(chunks: readonly Uint8Array[]): Uint8Array {
-  const joined = allocate(chunks.reduce((sum, chunk) => sum + chunk.length, 0));
+  let length = 0;
+  for (const chunk of chunks) length += chunk.length;
+  const joined = allocate(length);
   copyChunks(chunks, joined, 0);
   return joined;
 }

@@ -1,4 +1,4 @@
-import { byteLength, readText, toBytes, writePayload, type Payload } from './bytes.js';
+import { byteLength, readText, writePayload, type Payload } from './bytes.js';
 import { GameError } from './errors.js';
 import type { Packet } from './packet-decoder.js';
 import { PACKET_HEADER_BYTES, PacketType, allocatePacket } from './packet.js';
@@ -32,11 +32,14 @@ const hasId = (type: MessageType): boolean => type === MessageType.Request || ty
 
 /** Encodes a message and frames it as a data packet, in one allocation. */
 export function encodeDataPacket(message: Message<Payload>): Uint8Array {
-  const { type, id, body } = message;
-  const route = type === MessageType.Response ? undefined : encodeRoute(message.route);
-  const headBytes = 1 + (hasId(type) ? varintLength(id) : 0) + (route ? route.length + 1 : 0);
-  const packet = allocatePacket(PacketType.Data, headBytes + byteLength(body));
-  const coded = route !== undefined && typeof message.route === 'number';
+  const { type, id, route, body } = message;
+  const hasRoute = type !== MessageType.Response;
+  const coded = hasRoute && typeof route === 'number';
+  const routeBytes = !hasRoute ? 0 : typeof route === 'number' ? 2 : 1 + nameBytes(route);
+  const packet = allocatePacket(
+    PacketType.Data,
+    1 + (hasId(type) ? varintLength(id) : 0) + routeBytes + byteLength(body),
+  );
 
   let at = PACKET_HEADER_BYTES;
   packet[at++] =
@@ -45,25 +48,30 @@ export function encodeDataPacket(message: Message<Payload>): Uint8Array {
     (message.compressed ? COMPRESSED : 0) |
     (message.error ? ERROR : 0);
   if (hasId(type)) at = writeVarint(packet, at, id);
-  if (route) {
-    packet[at++] = coded ? (message.route as number) >> 8 : route.length;
-    for (let i = 0; i < route.length; i++) packet[at++] = route[i]!;
-  }
-  writePayload(packet, at, body);
+  if (hasRoute) writeRoute(packet, at, route, routeBytes - 1);
+  writePayload(packet, at + routeBytes, body);
   return packet;
 }
 
-/** What follows the first byte of a route: a code's low byte, or a name's text. */
-function encodeRoute(route: string | number): ArrayLike<number> {
-  if (typeof route === 'number') return [route & 0xff];
-  // Routes are short and nearly always ASCII, which is copied faster here than by the native encoder.
-  const ascii: number[] = [];
-  for (let i = 0; i < route.length && route.charCodeAt(i) < 128; i++) ascii.push(route.charCodeAt(i));
-  const bytes = ascii.length === route.length ? ascii : toBytes(route);
-  if (bytes.length > MAX_ROUTE_BYTES) {
-    throw new GameError('TOO_LARGE', `A route of ${bytes.length} bytes is over the protocol's limit of 255`);
+// Routes are short and nearly always ASCII, which these two handle faster than the native encoder.
+
+function nameBytes(route: string): number {
+  let bits = 0;
+  for (let i = 0; i < route.length; i++) bits |= route.charCodeAt(i);
+  const bytes = bits < 128 ? route.length : byteLength(route);
+  if (bytes <= MAX_ROUTE_BYTES) return bytes;
+  throw new GameError('TOO_LARGE', `A route of ${bytes} bytes is over the protocol's limit of 255`);
+}
+
+function writeRoute(packet: Uint8Array, at: number, route: string | number, length: number): void {
+  if (typeof route === 'number') {
+    packet[at] = route >> 8;
+    packet[at + 1] = route;
+    return;
   }
-  return bytes;
+  packet[at++] = length;
+  if (length !== route.length) return writePayload(packet, at, route);
+  for (let i = 0; i < length; i++) packet[at + i] = route.charCodeAt(i);
 }
 
 /** Reads the message in a data packet. Its body is not copied. A malformed one is `BAD_REQUEST`. */

@@ -50,7 +50,9 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   #frameBytes = 0;
   #held = false;
   #paused = false;
-  #reading = false;
+  #inRead = false;
+  #packetsBeforeRead = 0;
+  #delivering = false;
   #inputDropped = false;
   #outputDropped = false;
   #gone = false;
@@ -102,10 +104,9 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     this.connection.resume();
   }
 
-  onData(bytes: Uint8Array): void {
+  onData(bytes: Uint8Array, more = false): void {
     if (this.#inputDropped) return;
-    this.heardAt = this.host.runtime.clock.now();
-    this.#frameBytes = 0;
+    if (!this.#inRead) this.#beginRead();
     this.#decoder.push(bytes);
     if (!this.#held) {
       this.#read(this.heardAt);
@@ -113,17 +114,25 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
       this.#paused = true;
       this.connection.pause();
     }
-    this.host.budget.update(this);
+    if (!more) this.onRead(0);
   }
 
-  onActivity(heldBytes: number): void {
-    const { clock, limits } = this.host.runtime;
-    this.heardAt = clock.now();
+  onRead(heldBytes: number): void {
+    const { limits } = this.host.runtime;
+    if (!this.#inRead) this.#beginRead();
+    this.#inRead = false;
     this.#frameBytes = heldBytes;
     if (!this.established && heldBytes > limits.maxHandshakeBytes + FRAME_HEADER_BYTES) {
       this.onError(new GameError('TOO_LARGE', `A frame is over ${nameLimit(limits, 'maxHandshakeBytes')}`));
     }
+    this.outbox.compact(this.#packetsBeforeRead);
     this.host.budget.update(this);
+  }
+
+  #beginRead(): void {
+    this.#inRead = true;
+    this.heardAt = this.host.runtime.clock.now();
+    this.#packetsBeforeRead = this.outbox.length;
   }
 
   onError({ code, message }: CloseReason): void {
@@ -201,14 +210,14 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   }
 
   #read(now: number): void {
-    if (this.#reading) return;
-    this.#reading = true;
+    if (this.#delivering) return;
+    this.#delivering = true;
     try {
       for (let packet; !this.#held && (packet = this.#decoder.next());) this.#reader?.onPacket(packet, now);
     } catch (error) {
       this.onError(this.host.runtime.log.mask('Reading a packet', error, { address: this.address }));
     }
-    this.#reading = false;
+    this.#delivering = false;
     if (this.#gone && !this.#held) this.onError(DISCONNECTED);
   }
 }

@@ -1,3 +1,4 @@
+import { concat } from '../codec/bytes.js';
 import type { Connection } from '../transport/transport.js';
 
 /** A write holds at most this much, unless one packet is longer. It keeps a WebSocket frame under 64 KiB. */
@@ -49,6 +50,19 @@ export class Outbox {
     if (this.#due) return;
     this.#due = true;
     this.flusher.add(this);
+  }
+
+  /** How many packets wait. */
+  get length(): number {
+    return this.#packets.length;
+  }
+
+  /**
+   * Joins the packets from `first` on, which one read has caused. They wait for the rest of the turn, and
+   * the collector's work grows with the number of objects that it finds waiting.
+   */
+  compact(first: number): void {
+    if (this.#packets.length - first > 2) this.#packets.push(concat(this.#packets.splice(first)));
   }
 
   /** Writes a packet at once, ahead of any that are held. */

@@ -18,10 +18,13 @@ export interface ConnectionInfo {
 
 /** Where a connection reports what happens to it. */
 export interface Receiver {
-  /** Bytes in the order sent, cut anywhere. They are kept: do not reuse the memory. */
-  onData(bytes: Uint8Array): void;
-  /** The client shows life without delivering: the transport holds `heldBytes` of an unfinished frame. */
-  onActivity(heldBytes: number): void;
+  /**
+   * Bytes in the order sent, cut anywhere. They are kept: do not reuse the memory. `more` promises a call of
+   * `onRead` in this tick, so that the frames of one read share its bookkeeping.
+   */
+  onData(bytes: Uint8Array, more?: boolean): void;
+  /** A read from the network has been handled, and the transport holds `heldBytes` of an unfinished frame. */
+  onRead(heldBytes: number): void;
   /** The client broke the transport's rules. The receiver closes the connection. */
   onError(error: GameError): void;
   /** The connection is gone, whoever ended it. Call this exactly once. */
@@ -35,7 +38,7 @@ export interface Connection {
   /** Called once, first. */
   open(receiver: Receiver): void;
   /**
-   * Sends whole packets, `bytes` long in all. Broadcasts share their packets, so never change one.
+   * Sends chunks of whole packets, `bytes` long in all. Broadcasts share their packets, so never change one.
    */
   write(packets: readonly Uint8Array[], bytes: number): void;
   /** Stops reading from the network until `resume`. Data already read may still be delivered. */
@@ -47,7 +50,7 @@ export interface Connection {
   destroy(): void;
   /** Forgets unsent writes that have not begun, so that a last one need not wait behind them. */
   discard?(): void;
-  /** Asks for a sign of life that needs no code on the client. The answer goes to `onActivity`. */
+  /** Asks for a sign of life that needs no code on the client. The answer goes to `onRead`. */
   probe?(): void;
 }
 

@@ -32,25 +32,29 @@ export class WebSocketConnection extends SocketWriter implements Connection {
   }
 
   open(receiver: Receiver): void {
-    let delivered = false;
+    let inRead = false;
     let heldBytes = 0;
     this.#webSocket
       .on('message', (bytes) => {
-        delivered = true;
-        receiver.onData(bytes as Buffer);
+        heldBytes = 0;
+        receiver.onData(bytes as Buffer, inRead);
       })
       .on('error', (error) => {
         this.discard();
         receiver.onError(describe(error));
       })
       .on('close', () => receiver.onClose());
-    // Runs after `ws` has seen the chunk. What it did not deliver, it holds, and that counts against the limits.
-    this.#socket.on('data', (chunk: Buffer) => {
-      heldBytes = delivered ? 0 : heldBytes + chunk.length;
-      if (!delivered) receiver.onActivity(heldBytes);
-      delivered = false;
-      if (!this.#isOpen) this.discard();
-    });
+    // These run before and after `ws` sees a chunk. What it does not deliver it holds, and that counts against limits.
+    this.#socket
+      .prependListener('data', (chunk: Buffer) => {
+        inRead = true;
+        heldBytes += chunk.length;
+      })
+      .on('data', () => {
+        inRead = false;
+        if (!this.#isOpen) this.discard();
+        receiver.onRead(heldBytes);
+      });
   }
 
   get #isOpen(): boolean {
