@@ -14,7 +14,6 @@ import { lost, type Socket, type SocketEvents } from './socket.js';
 const ZLIB_MAGIC = 0x78;
 const MAX_BATCH_BYTES = 60 * 1024;
 const MISSED_HEARTBEATS = 3;
-const CLOSE_TIMEOUT_MS = 2000;
 
 export interface LinkEvents {
   onOpen(reply: HandshakeReply): void;
@@ -77,7 +76,8 @@ export class Link implements SocketEvents {
     this.#flush();
     this.#ended = true;
     clearTimeout(this.#timer);
-    this.#timer = after(CLOSE_TIMEOUT_MS, () => {
+    // A busy server reads the close only after the calls before it, and cutting the socket would lose those.
+    this.#timer = after(this.settings.closeTimeoutMs, () => {
       this.#socket.destroy();
       this.#onClosed();
     });
@@ -119,9 +119,10 @@ export class Link implements SocketEvents {
     });
   }
 
-  #abort(error: GameError): void {
-    this.end(error);
+  #abort(error: GameError, kicked = false): void {
+    this.end(error, kicked);
     this.#socket.destroy();
+    this.#onClosed();
   }
 
   #flush(): void {
@@ -135,7 +136,7 @@ export class Link implements SocketEvents {
     if (packet.type === PacketType.Data && this.#reply) return this.events.onMessage(decodeMessage(packet));
     if (packet.type === PacketType.Heartbeat) return this.#answerHeartbeat();
     const body = bodyOf(packet);
-    if (packet.type === PacketType.Kick) return this.end(toError(decodeKick(body)), true);
+    if (packet.type === PacketType.Kick) return this.#abort(toError(decodeKick(body)), true);
     if (packet.type !== PacketType.Handshake || this.#reply) {
       throw new GameError('BAD_REQUEST', `The server sent an unexpected packet of type ${packet.type}`);
     }
@@ -147,7 +148,7 @@ export class Link implements SocketEvents {
   #open(reply: HandshakeReply): void {
     if (reply.code !== HandshakeCode.Ok) {
       const code = reply.code === HandshakeCode.Outdated ? 'OUTDATED_CLIENT' : 'FORBIDDEN';
-      return this.end(
+      return this.#abort(
         fromErrorBody(reply.error ?? { code, msg: `The server refused the handshake with ${reply.code}` }),
       );
     }

@@ -5,6 +5,7 @@ import type { ConnectOptions } from './types.js';
 const DEFAULTS = {
   timeoutMs: 35_000,
   connectTimeoutMs: 15_000,
+  closeTimeoutMs: 30_000,
   maxPacketBytes: MAX_PACKET_BODY_BYTES,
   maxUnsentBytes: 8 * 1024 * 1024,
 };
@@ -20,6 +21,7 @@ const KINDS: Record<keyof ConnectOptions, string> = {
   routes: 'object',
   timeoutMs: 'number',
   connectTimeoutMs: 'number',
+  closeTimeoutMs: 'number',
   maxPacketBytes: 'number',
   maxUnsentBytes: 'number',
   inboundBytes: 'function',

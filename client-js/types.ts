@@ -82,6 +82,8 @@ export interface ConnectOptions {
   timeoutMs?: number;
   /** How long connecting and the handshake may take. Default 15 s. */
   connectTimeoutMs?: number;
+  /** How long `close` waits for the server to take the calls before it. Default 30 s. */
+  closeTimeoutMs?: number;
   /** The largest packet to accept, also after inflating. Default 16 MiB. */
   maxPacketBytes?: number;
   /** Output that may wait for the network. Past it, calls fail with `UNAVAILABLE`. Default 8 MiB. */

@@ -1,3 +1,4 @@
+import type { GameError } from '../codec/errors.js';
 import type { LifecycleMethod } from '../component/service.js';
 import type { Call } from '../session/call.js';
 import type { Session } from '../session/session.js';
@@ -59,13 +60,20 @@ export type RoutesOf<Components> = Intersection<
   { [Name in keyof Components]: RoutesOfService<Name, Components[Name]> }[keyof Components]
 >;
 
+/** What one node made of a call to all. */
+export type RpcOutcome<Value> =
+  | { readonly node: string; readonly value: Value; readonly error?: undefined }
+  | { readonly node: string; readonly value?: undefined; readonly error: GameError };
+
+type Outcomes<Value, All> = All extends true ? RpcOutcome<Value>[] : Value;
+
 /** The `@Remote` methods of a component, as its callers see them. */
-export type RemotesOf<Component, Options> = {
+export type RemotesOf<Component, Options, All extends boolean> = {
   readonly [
     Key in keyof Methods<Component> as TakesMessage<Methods<Component>[Key]> extends true ? Key : never
   ]: (
     ...parameters: undefined extends Parameter<Methods<Component>[Key], 0>
       ? [message?: Parameter<Methods<Component>[Key], 0>, options?: Options]
       : [message: Parameter<Methods<Component>[Key], 0>, options?: Options]
-  ) => Promise<ResultOf<Methods<Component>[Key]>>;
+  ) => Promise<Outcomes<ResultOf<Methods<Component>[Key]>, All>>;
 };

@@ -3,22 +3,46 @@ import type { Logger } from 'pino';
 import type { CloseReason } from '../codec/errors.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
 import type { Clock } from '../runtime/clock.js';
-import type { BroadcastOptions } from '../session/broadcast.js';
-import type { PushBodies, PushRoute, Session } from '../session/session.js';
+import type { Claim } from '../session/call.js';
+import type { PushBodies, PushOptions, PushRoute, Session } from '../session/session.js';
 import type { ListenAddress, ListenOptions } from '../transport/listen-options.js';
 import type { Transport } from '../transport/transport.js';
 import type { WebSocketOptions } from '../transport/websocket-upgrader.js';
 import type { RemotesOf, RoutesOf } from './api-types.js';
-import type { RpcOptions } from './rpc.js';
+import type { Bus } from './bus.js';
+import type { RpcOptions, RpcTarget } from './rpc.js';
 import type { Timers } from './timers.js';
-import type { Sessions, Users } from './users.js';
 
 /** `created`, then `starting` and `running` after `start` or `listen`, then `stopping` and `stopped`. */
 export type AppState = 'created' | 'starting' | 'running' | 'stopping' | 'stopped';
 
+/** Reaches sessions by the uid that they are bound to, on every gate. */
+export interface Users {
+  /** Pushes to every session of these users. Those who are not online are skipped. */
+  push<Route extends PushRoute>(
+    uids: string | Iterable<string>,
+    route: Route,
+    body: PushBodies[Route],
+    options?: PushOptions,
+  ): void;
+  /** Kicks every session of a user. */
+  kick(uid: string, reason?: string): void;
+}
+
+/** The open sessions that this node knows: on a gate its clients, and on a backend those that have called it. */
+export interface Sessions extends Iterable<Session> {
+  readonly size: number;
+  get(id: string): Session | undefined;
+  /** The sessions bound to `uid`, oldest first. */
+  ofUser(uid: string): readonly Session[];
+}
+
 /** What any app can do, whatever its components. Components get it in `init`. */
 export interface App {
   readonly state: AppState;
+  /** This node's id in its cluster once started, and otherwise `local`. */
+  readonly nodeId: string;
+  readonly bus: Bus;
   readonly pipeline: Pipeline;
   readonly sessions: Sessions;
   readonly users: Users;
@@ -42,14 +66,22 @@ export interface App {
   /** Removes a service: `beforeShutdown`, then its running calls finish, then `shutdown`. */
   unregister(name: string): Promise<void>;
 
-  /** Pushes to every open session. */
-  broadcast<Route extends PushRoute>(route: Route, body: PushBodies[Route], options?: BroadcastOptions): void;
+  /** Pushes to every open session, on every gate. */
+  broadcast<Route extends PushRoute>(
+    route: Route,
+    body: PushBodies[Route],
+    options?: PushOptions & { except?: Session },
+  ): void;
   /**
-   * The `@Remote` methods of a service, typed from its class.
+   * The `@Remote` methods of a service, typed from its class: on any node that has it, on one, or on a key's owner.
    *
    * @example const balance = await app.rpc<Bank>('bank').deposit({ uid, amount: 5 });
    */
-  rpc<Component>(service: string): RemotesOf<Component, RpcOptions>;
+  rpc<Component>(service: string, target?: RpcTarget): RemotesOf<Component, RpcOptions, false>;
+  /** As `rpc`, on every node that has the service. A call resolves to each node's outcome. */
+  rpcAll<Component>(service: string): RemotesOf<Component, RpcOptions, true>;
+  /** Makes this node the owner of one of its services' keys. Resolves to nothing if another node is. */
+  claim(service: string, key: string): Promise<Claim | undefined>;
 }
 
 /** An app that carries the types of its routes and pushes, for `connect<typeof app>`. */
@@ -72,4 +104,8 @@ export interface ComponentLifecycle {
   onSessionOpened?(session: Session): unknown;
   /** Once for each session that opened, after its last call. */
   onSessionClosed?(session: Session, reason: CloseReason): unknown;
+  /** This node has become the owner of a key. Calls for the key wait until this ends; a throw gives the key up. */
+  onKeyClaimed?(claim: Claim): unknown;
+  /** The node serves the key no more. Unless `claim.lost`, no other node gets it until this ends. */
+  onKeyReleased?(claim: Claim): unknown;
 }

@@ -1,6 +1,5 @@
 import { Dictionary } from '../codec/dictionary.js';
 import type { CloseReason } from '../codec/errors.js';
-import type { Message } from '../codec/message.js';
 import { RouteCache } from '../codec/route-cache.js';
 import { Container } from '../component/container.js';
 import { Dispatcher } from '../component/dispatcher.js';
@@ -13,7 +12,8 @@ import { systemClock } from '../runtime/clock.js';
 import { resolveLimits } from '../runtime/limits.js';
 import { Runtime } from '../runtime/runtime.js';
 import type { BaseSession } from '../session/base-session.js';
-import type { ClientSession } from '../session/client-session.js';
+import type { Incoming } from '../session/call.js';
+import { ClientSession } from '../session/client-session.js';
 import { Dialects } from '../session/dialect.js';
 import { Entrance } from '../session/entrance.js';
 import type { GreeterHost } from '../session/greeter.js';
@@ -21,15 +21,31 @@ import { Handshakes, type HandshakeHook } from '../session/handshake.js';
 import type { Outgoing } from '../session/outgoing.js';
 import { SessionIndex } from '../session/session-index.js';
 import type { ConnectionInfo } from '../transport/transport.js';
-import { compressMinBytesOf, loggerOf, pushSpecsOf, type AppOptions } from './options.js';
+import { Subscribers } from './bus.js';
+import { Claims } from './claims.js';
+import type { Network } from './network.js';
+import { compressMinBytesOf, loggerOf, pushSpecsOf, type CoreOptions } from './options.js';
+import { Remotes } from './remotes.js';
+import { SingleProcess } from './single-process.js';
+
+export const REPLACED: CloseReason = { code: 'REPLACED', message: 'The user logged in somewhere else' };
 
 /** Builds the layers of one app and joins them. The lower ones see it only through their host interfaces. */
 export class Core implements GreeterHost {
   readonly runtime: Runtime;
   readonly chains = new HookChains();
-  readonly container = new Container();
+  readonly container = new Container(() => this.network.onChange());
   readonly routes = new RouteCache();
-  readonly index: SessionIndex;
+  readonly index = new SessionIndex();
+  /** How this node reaches the others. A cluster's plugin replaces it when it starts. */
+  network: Network;
+  /** Whether the node has begun to accept clients, and its first `listen`'s URL. */
+  entry: { readonly url: string | undefined } | undefined;
+  readonly multipleLogins: boolean;
+  readonly pushRoutes: readonly string[];
+  readonly claims: Claims;
+  readonly remotes: Remotes;
+  readonly subscribers: Subscribers;
   readonly composer: Outbound;
   readonly calls: Calls;
   readonly dispatcher: Dispatcher;
@@ -41,15 +57,22 @@ export class Core implements GreeterHost {
   readonly #dialects: Dialects;
   readonly #fixedDictionary: boolean;
 
-  constructor(options: AppOptions<object>) {
+  constructor(options: CoreOptions) {
     const { serializer = 'json', dictionary } = options;
     const limits = resolveLimits(options.limits);
     const pushes = pushSpecsOf(options);
     this.runtime = new Runtime(options.clock ?? systemClock, limits, loggerOf(options));
-    this.index = new SessionIndex(options.multipleLogins ?? false);
+    this.multipleLogins = options.multipleLogins ?? false;
+    this.pushRoutes = [...pushes.declared.keys()];
     this.composer = new Outbound(this.runtime, this.chains.outbound, pushes);
     this.calls = new Calls(this.runtime);
-    this.dispatcher = new Dispatcher(this.container, this.calls, this.composer, this.chains);
+    this.dispatcher = new Dispatcher(this.container, this.calls, this.composer, this.chains, (route) =>
+      this.network.endpointFor(route),
+    );
+    this.claims = new Claims(this.container, this.calls, () => this.network);
+    this.remotes = new Remotes(this.container, this.calls, this.claims);
+    this.subscribers = new Subscribers(this.runtime, (topic, on) => this.network.onTopic(topic, on));
+    this.network = new SingleProcess(this.container, this.remotes, this.runtime.clock);
     this.sessionHooks = new SessionHooks(this.runtime, this.container);
     this.serviceDefaults = { limits, serializer, hooks: this.chains.inbound };
 
@@ -77,8 +100,26 @@ export class Core implements GreeterHost {
     return this.chains.connection.run(info, '');
   }
 
-  dispatch(session: ClientSession, id: number, route: string, message: Message): void {
-    this.dispatcher.receive(session, id, route, message);
+  dispatch(session: ClientSession, incoming: Incoming): void {
+    this.dispatcher.receive(session, incoming);
+  }
+
+  /** The older session is ended here and now, so a stalled connection cannot hold up a login. */
+  onBound(session: ClientSession): void {
+    const others = this.multipleLogins
+      ? []
+      : this.clientsOf([session.uid]).filter((other) => other !== session);
+    for (const other of others) other.end(REPLACED);
+    this.network.onBound(session);
+  }
+
+  /** The sessions whose clients are connected to this node: those of some users, or all. */
+  clientsOf(uids: readonly string[] | undefined): ClientSession[] {
+    return this.sessionsOf(uids).filter((session) => session instanceof ClientSession);
+  }
+
+  sessionsOf(uids: readonly string[] | undefined): BaseSession[] {
+    return uids ? uids.flatMap((uid) => this.index.ofUser(uid)) : [...this.index.byId.values()];
   }
 
   deliver(session: ClientSession, message: Outgoing): Promise<void> | undefined {

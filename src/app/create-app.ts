@@ -1,15 +1,19 @@
 import { checkValue, withMethods } from '../runtime/options.js';
-import { broadcast } from '../session/broadcast.js';
 import { AttachedServer } from '../transport/attached-server.js';
 import { listener } from '../transport/listener.js';
 import type { App, TypedApp } from './app.js';
+import { busOf } from './bus.js';
 import { Core } from './core.js';
 import { Lifecycle } from './lifecycle.js';
-import { checkAppOptions, type AppOptions } from './options.js';
+import { checkAppOptions, type CoreOptions } from './options.js';
+import type { Plugin } from './plugin.js';
 import { Rpc } from './rpc.js';
 import { Services } from './services.js';
 import { TimerSet } from './timers.js';
-import { sessionsOf, usersOf } from './users.js';
+import { pushEverywhere, sessionsOf, usersOf } from './users.js';
+
+/** The options of `createApp`. */
+export type AppOptions<Components extends object = Record<string, object>> = CoreOptions<Components, Plugin>;
 
 /**
  * Makes an app from components. A wrong option, component or route throws here; nothing runs until `listen`.
@@ -25,15 +29,19 @@ export function createApp<Components extends { [Name in keyof Components]: objec
   const core = new Core(options);
   const { runtime, index } = core;
   const timers = new TimerSet(runtime);
-  const rpc = new Rpc(core.container, core.calls);
+  const rpc = new Rpc(runtime, () => core.network);
 
   const app: App = {
     get state() {
       return lifecycle.state;
     },
+    get nodeId() {
+      return core.network.nodeId;
+    },
+    bus: busOf(core.subscribers, (topic, value) => core.network.publish(topic, value)),
     pipeline: core.chains,
     sessions: sessionsOf(index),
-    users: usersOf(index),
+    users: usersOf(core),
     timers,
     clock: runtime.clock,
     logger: runtime.log.logger,
@@ -52,15 +60,22 @@ export function createApp<Components extends { [Name in keyof Components]: objec
     stop: () => lifecycle.stop(),
 
     register: (name, component) =>
-      lifecycle.change(async () => {
-        const service = services.declare(name, component);
-        if (lifecycle.state !== 'created') await services.start([service]);
-      }),
-    unregister: (name) => lifecycle.change(() => services.remove(name)),
+      lifecycle.change(() =>
+        services.inTurn(name, async () => {
+          const service = services.declare(name, component);
+          if (lifecycle.state !== 'created') await services.start([service]);
+        }),
+      ),
+    unregister: (name) => lifecycle.change(() => services.inTurn(name, () => services.remove(name))),
 
     broadcast: (route, body, broadcastOptions) =>
-      broadcast(index.byId.values(), route, body, broadcastOptions),
-    rpc: (service) => rpc.proxy(service) as never,
+      pushEverywhere(core, undefined, route, body, broadcastOptions),
+    rpc: (service, target) => rpc.toOne(service, target) as never,
+    rpcAll: (service) => rpc.toAll(service) as never,
+    async claim(service, key) {
+      const outcome = await core.claims.acquire(service, key);
+      return 'owner' in outcome ? undefined : outcome;
+    },
   };
 
   const { plugins = [], handleSignals = false } = options;
@@ -70,7 +85,7 @@ export function createApp<Components extends { [Name in keyof Components]: objec
     services,
     timers,
     plugins,
-    context: { app, runtime },
+    context: { app, runtime, core },
     handleSignals,
   });
   for (const [name, component] of Object.entries<object>(options.components ?? {}))

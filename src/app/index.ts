@@ -22,7 +22,7 @@ export type { BytesMessage, InboundMessage, OutboundMessage, Pipeline } from '..
 export type { Clock } from '../runtime/clock.js';
 export type { Limits } from '../runtime/limits.js';
 export type { BroadcastOptions } from '../session/broadcast.js';
-export type { Call } from '../session/call.js';
+export type { Call, Claim } from '../session/call.js';
 export { Group } from '../session/group.js';
 export type { Handshake, HandshakeHook } from '../session/handshake.js';
 export type { ClientInfo, PushOptions, Pushes, Session, SessionData } from '../session/session.js';
@@ -35,12 +35,13 @@ export type {
   TransportHost,
 } from '../transport/transport.js';
 export type { WebSocketOptions } from '../transport/websocket-upgrader.js';
-export type { App, AppState, ComponentLifecycle, TypedApp } from './app.js';
-export { createApp } from './create-app.js';
+export type { App, AppState, ComponentLifecycle, Sessions, TypedApp, Users } from './app.js';
+export type { RpcOutcome } from './api-types.js';
+export type { Bus, Topics } from './bus.js';
+export { createApp, type AppOptions } from './create-app.js';
 export { loadDictionary } from './load-dictionary.js';
 export { loadProto, type LoadProtoOptions } from './load-proto.js';
-export type { AppOptions, PushDeclaration } from './options.js';
+export type { PushDeclaration } from './options.js';
 export type { Plugin, PluginContext } from './plugin.js';
-export type { RpcOptions } from './rpc.js';
+export type { RpcOptions, RpcTarget } from './rpc.js';
 export type { Timer, Timers } from './timers.js';
-export type { Sessions, Users } from './users.js';

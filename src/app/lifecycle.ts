@@ -1,6 +1,7 @@
 import { GameError, messageOf } from '../codec/errors.js';
 import { handled, ignore } from '../runtime/promises.js';
 import { SHUTDOWN } from '../session/entrance.js';
+import type { ListenAddress } from '../transport/listen-options.js';
 import type { Transport } from '../transport/transport.js';
 import type { AppState } from './app.js';
 import type { Core } from './core.js';
@@ -44,8 +45,11 @@ export class Lifecycle {
   async serve<Address>(transport: Transport<Address>): Promise<Address> {
     await this.start();
     return this.change(async () => {
-      const address = await transport.start(this.parts.core.entrance);
+      const { core } = this.parts;
+      const address = await transport.start(core.entrance);
       this.#transports.add(transport);
+      core.entry = { url: core.entry?.url ?? (address as Partial<ListenAddress> | undefined)?.url };
+      core.network.onChange();
       return address;
     });
   }
@@ -83,7 +87,7 @@ export class Lifecycle {
       this.#started.unshift(plugin);
       await run(plugin, 'start');
     }
-    await services.start(declared);
+    await services.start(declared.filter((service) => services.all.includes(service)));
     for (const plugin of plugins) await run(plugin, 'ready');
     if (!this.#stopping) this.state = 'running';
   }
@@ -112,10 +116,12 @@ export class Lifecycle {
         calls.abortAll(new GameError('UNAVAILABLE', `${SHUTDOWN.message}. ${messageOf(error)}`));
       });
     await entrance.closeAll();
-    await core.sessionHooks.closing.idle();
+    await this.#step('Waiting for onSessionClosed', () => core.sessionHooks.closing.idle());
 
+    await core.claims.releaseAll();
     timers.end();
     await services.shutdown(services.all);
+    core.subscribers.clear();
     calls.abortAll(core.dispatcher.refusal);
     for (const plugin of this.#started)
       await this.#step(`Stopping plugin ${plugin.name}`, () => plugin.stop?.(context));

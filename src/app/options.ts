@@ -29,7 +29,6 @@ import {
 } from '../runtime/options.js';
 import type { HandshakeHook } from '../session/handshake.js';
 import type { PushRoute } from '../session/session.js';
-import type { Plugin } from './plugin.js';
 
 /** How one push is written. */
 export interface PushDeclaration {
@@ -40,7 +39,7 @@ export interface PushDeclaration {
 }
 
 /** The options of `createApp`. */
-export interface AppOptions<Components extends object = Record<string, object>> {
+export interface CoreOptions<Components extends object = object, Plugin = unknown> {
   /** The game. A component's key is its service's name, the first part of its routes. */
   components?: Components;
   /** The routes that the game pushes on. Those listed get dictionary codes, and can have a type and a serializer. */
@@ -72,7 +71,7 @@ function isPlugin(value: unknown): boolean {
   );
 }
 
-const RULES: Rules<AppOptions> = {
+const RULES: Rules<CoreOptions> = {
   components: anObject,
   pushes: either(aListOf(aString), anObject),
   serializer: aSerializer,
@@ -92,22 +91,22 @@ const RULES: Rules<AppOptions> = {
   plugins: aListOf(rule('a plugin: a name, and functions for its steps', isPlugin)),
 };
 
-export function checkAppOptions(options: AppOptions<object>): void {
+export function checkAppOptions(options: CoreOptions): void {
   checkOptions('createApp', options, RULES);
   const { compression } = options;
   if (typeof compression === 'object')
     checkOptions('createApp: compression', compression, { minBytes: aCount }, ['minBytes']);
 }
 
-export function compressMinBytesOf({ compression }: AppOptions<object>): number | undefined {
+export function compressMinBytesOf({ compression }: CoreOptions): number | undefined {
   return typeof compression === 'object' ? compression.minBytes : compression ? 1024 : undefined;
 }
 
-export function loggerOf({ logger = 'info' }: AppOptions<object>): Logger {
+export function loggerOf({ logger = 'info' }: CoreOptions): Logger {
   return typeof logger === 'string' ? pino({ level: logger }, destination({ dest: 2, sync: true })) : logger;
 }
 
-export function pushSpecsOf({ pushes = [], serializer = 'json' }: AppOptions<object>): PushSpecs {
+export function pushSpecsOf({ pushes = [], serializer = 'json' }: CoreOptions): PushSpecs {
   const entries: [string, PushDeclaration | undefined][] = Array.isArray(pushes)
     ? pushes.map((route: string) => [route, {}])
     : Object.entries(pushes);

@@ -1,11 +1,14 @@
 import type { Runtime } from '../runtime/runtime.js';
 import type { App } from './app.js';
+import type { Core } from './core.js';
 
 /** What a plugin works with. */
 export interface PluginContext {
   readonly app: App;
   /** The app's limits, its shared deadline timer, and its flood-proof log. */
   readonly runtime: Runtime;
+  /** The app's layers, for a plugin that carries calls and sessions itself. See `kumquat/plugin`. */
+  readonly core: Core;
 }
 
 /** Extends an app. Each step may be async. Plugins start in the order listed and stop in reverse. */

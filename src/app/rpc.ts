@@ -1,66 +1,129 @@
 import type { Payload } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
-import type { Container } from '../component/container.js';
-import type { Calls } from '../component/invocation.js';
-import { RpcCall, packValue, unpackValue } from '../component/rpc-call.js';
-import { nameLimit } from '../runtime/limits.js';
-import { aDuration, anObject, checkOptions, type Rules } from '../runtime/options.js';
+import { packValue, unpackValue } from '../component/rpc-call.js';
+import { aDuration, aString, aWholeNumber, anObject, checkOptions, type Rules } from '../runtime/options.js';
 import { handled } from '../runtime/promises.js';
-import { didYouMean } from '../runtime/suggestion.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { SWEEP_STEP_MS } from '../runtime/sweep.js';
+import type { RpcOutcome } from './api-types.js';
+import type { Network, RpcRequest } from './network.js';
+
+/** Where `app.rpc` calls. With neither, it is this node if it has the service, and otherwise the others in turn. */
+export interface RpcTarget {
+  /** A node's id. */
+  node?: string;
+  /** The call goes to the key's owner. If the key has none, a node with the service claims it first. */
+  key?: string;
+}
 
 /** The options of one call through `app.rpc`. */
 export interface RpcOptions {
-  /** How long to wait for the reply, queueing included. Default: `limits.handlerTimeoutMs`. */
+  /** How long to wait for the reply, queueing and retries included. Default: `limits.handlerTimeoutMs`. */
   timeoutMs?: number;
   /** The method reads these as `call.headers`. */
   headers?: Record<string, string>;
+  /** How often to try again after `UNAVAILABLE`. Only for a `@Remote({ idempotent: true })`. Default 0. */
+  retries?: number;
 }
 
-const RULES: Rules<RpcOptions> = { timeoutMs: aDuration, headers: anObject };
+const RULES: Rules<RpcOptions> = { timeoutMs: aDuration, headers: anObject, retries: aWholeNumber(0, 1000) };
+const FIRST_RETRY_MS = 50;
+const LONGEST_RETRY_MS = 1000;
 
-/** Calls the `@Remote` methods of this node's services. */
+type Method = (route: string, message: Payload, options: RpcOptions) => Promise<unknown>;
+
+/** The caller's side of RPC: typed proxies, the deadline, and retries. */
 export class Rpc {
   constructor(
-    private readonly container: Container,
-    private readonly calls: Calls,
+    private readonly runtime: Runtime,
+    private readonly network: () => Network,
   ) {}
 
-  proxy(service: string): object {
-    return new Proxy(Object.create(null) as object, {
-      // With a `then`, the proxy could not be returned from an async function.
-      get: (_target, method) =>
-        typeof method === 'string' && method !== 'then'
-          ? (message: unknown, options?: RpcOptions) =>
-              handled(this.#call(`${service}.${method}`, message, options))
-          : undefined,
+  toOne(service: string, target: RpcTarget = {}): object {
+    checkOptions('app.rpc', target, { node: aString, key: aString });
+    if (target.node && target.key) throw new TypeError('app.rpc: give "node" or "key", not both');
+    if ('key' in target && !target.key && !target.node)
+      throw new TypeError('app.rpc: option "key" is undefined');
+    return proxy(service, (route, message, options) => this.#call(route, message, target, options));
+  }
+
+  toAll(service: string): object {
+    return proxy(service, (route, message, options) => {
+      const outcomeOn = (node: string): Promise<RpcOutcome<unknown>> =>
+        this.#call(route, message, { node }, options).then(
+          (value) => ({ node, value }),
+          (error: GameError) => ({ node, error }),
+        );
+      return Promise.all(this.network().nodesWith(route).map(outcomeOn));
     });
   }
 
-  async #call(route: string, message: unknown, options: RpcOptions = {}): Promise<unknown> {
-    checkOptions(`app.rpc: ${route}`, options, RULES);
-    const { sweep, limits } = this.calls.runtime;
-    const endpoint = this.container.remotes.get(route);
-    if (!endpoint) {
-      const hint = didYouMean(route, this.container.remotes.keys());
-      throw new GameError('NOT_FOUND', `No @Remote method is registered as "${route}".${hint}`);
-    }
-    if (this.calls.rpcCount >= limits.maxRpcCalls) {
-      throw new GameError('UNAVAILABLE', `The node is at ${nameLimit(limits, 'maxRpcCalls')}`);
-    }
-    let call: RpcCall | undefined;
-    const reply = new Promise<Payload>((resolve, reject) => {
-      call = new RpcCall(this.calls, endpoint, packValue(message), { resolve, reject });
-      Object.assign(call.headers, options.headers);
-      call.start();
-    });
+  async #call(
+    route: string,
+    message: Payload,
+    { node, key }: RpcTarget,
+    options: RpcOptions,
+  ): Promise<unknown> {
+    const { sweep, clock, limits } = this.runtime;
+    const { headers, retries = 0, timeoutMs = limits.handlerTimeoutMs } = options;
+    // The method's own side waits a little longer, so that the error is the caller's, which names its option.
+    const deadline = clock.now() + timeoutMs + 2 * SWEEP_STEP_MS;
+    const request: RpcRequest = {
+      route,
+      message,
+      headers,
+      deadline,
+      node,
+      key,
+      abandoned: undefined,
+      onAbandoned: undefined,
+    };
+    const option = options.timeoutMs === undefined ? 'limits.handlerTimeoutMs' : 'option "timeoutMs"';
     try {
-      const option = options.timeoutMs === undefined ? 'limits.handlerTimeoutMs' : 'option "timeoutMs"';
-      return unpackValue(
-        await sweep.within(reply, options.timeoutMs ?? limits.handlerTimeoutMs, route, option),
-      );
+      return unpackValue(await sweep.within(this.#attempt(request, retries), timeoutMs, route, option));
     } catch (error) {
-      if (error instanceof GameError) call?.abort(error);
+      request.abandoned = error as GameError;
+      request.onAbandoned?.(request.abandoned);
       throw error;
     }
   }
+
+  async #attempt(request: RpcRequest, retries: number): Promise<Payload> {
+    const network = this.network();
+    if (retries > 0 && !network.isIdempotent(request.route) && network.nodesWith(request.route).length > 0) {
+      throw new GameError(
+        'BAD_REQUEST',
+        `Option "retries" needs ${request.route} to be @Remote({ idempotent: true })`,
+      );
+    }
+    for (let tried = 0; ; tried++) {
+      try {
+        return await network.call(request);
+      } catch (error) {
+        if (
+          tried >= retries ||
+          (error as GameError).code !== 'UNAVAILABLE' ||
+          !network.isIdempotent(request.route)
+        )
+          throw error;
+        await this.runtime.sweep.sleep(Math.min(FIRST_RETRY_MS * 2 ** tried, LONGEST_RETRY_MS));
+        if (request.abandoned) throw error;
+      }
+    }
+  }
+}
+
+function proxy(service: string, call: Method): object {
+  const invoke = async (route: string, message: unknown, options: RpcOptions = {}): Promise<unknown> => {
+    checkOptions(`app.rpc: ${route}`, options, RULES);
+    return call(route, packValue(message), options);
+  };
+  return new Proxy(Object.create(null) as object, {
+    // With a `then`, the proxy could not be returned from an async function.
+    get: (_target, method) =>
+      typeof method === 'string' && method !== 'then'
+        ? (message: unknown, options?: RpcOptions) =>
+            handled(invoke(`${service}.${method}`, message, options))
+        : undefined,
+  });
 }

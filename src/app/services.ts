@@ -1,6 +1,7 @@
 import { messageOf } from '../codec/errors.js';
 import { Service } from '../component/service.js';
 import { didYouMean } from '../runtime/suggestion.js';
+import { Mailbox } from '../session/mailbox.js';
 import type { Core } from './core.js';
 
 type Phase = 'init' | 'afterInit' | 'beforeShutdown' | 'shutdown';
@@ -11,6 +12,8 @@ export class Services {
   readonly #named = new Map<string, Service>();
   /** Those whose `init` has succeeded and that are owed a `shutdown`, in that order. */
   readonly #initialized = new Set<Service>();
+  readonly #starting = new Set<Service>();
+  readonly #changes = new Map<string, Mailbox>();
 
   constructor(
     private readonly core: Core,
@@ -33,6 +36,7 @@ export class Services {
   /** Runs every `init`, opens the routes, then runs every `afterInit`. If one fails, all these are taken down. */
   async start(services: readonly Service[]): Promise<void> {
     const { container, index, sessionHooks } = this.core;
+    for (const service of services) this.#starting.add(service);
     try {
       for (const service of services) {
         await this.#begin(service, 'init');
@@ -45,7 +49,20 @@ export class Services {
     } catch (error) {
       await this.shutdown(services);
       throw error;
+    } finally {
+      for (const service of services) this.#starting.delete(service);
     }
+  }
+
+  /** Runs one service's registrations and removals in the order asked for. */
+  async inTurn(name: string, change: () => Promise<void>): Promise<void> {
+    const mailbox = this.#changes.get(name) ?? new Mailbox();
+    this.#changes.set(name, mailbox);
+    return mailbox
+      .run(change)
+      .finally(() =>
+        setImmediate(() => mailbox.idle && this.#changes.get(name) === mailbox && this.#changes.delete(name)),
+      );
   }
 
   /** Closes one service's routes, lets its calls finish, and shuts it down. */
@@ -54,11 +71,14 @@ export class Services {
     const service = this.#named.get(name);
     if (!service)
       throw new Error(`Service "${name}" is not registered.${didYouMean(name, this.#named.keys())}`);
+    if (this.#starting.has(service))
+      throw new Error(`Service "${name}" is starting. Await app.start() before you unregister it`);
     await this.beforeShutdown([service]);
     container.remove(service);
     await runtime
       .within('drainTimeoutMs', `Draining ${name}`, service.calls.idle())
       .catch((error: unknown) => runtime.log.logger.warn(messageOf(error)));
+    await this.core.claims.releaseAll(name);
     await this.shutdown([service]);
   }
 

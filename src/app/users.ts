@@ -1,38 +1,30 @@
-import { broadcast } from '../session/broadcast.js';
 import type { SessionIndex } from '../session/session-index.js';
-import type { PushBodies, PushOptions, PushRoute, Session } from '../session/session.js';
+import type { PushOptions, Session } from '../session/session.js';
+import type { Sessions, Users } from './app.js';
+import type { Core } from './core.js';
 
-/** Reaches sessions by the uid that they are bound to. */
-export interface Users {
-  /** Pushes to every session of these users. Those who are not online are skipped. */
-  push<Route extends PushRoute>(
-    uids: string | Iterable<string>,
-    route: Route,
-    body: PushBodies[Route],
-    options?: PushOptions,
-  ): void;
-  /** Kicks every session of a user. */
-  kick(uid: string, reason?: string): void;
+/** Pushes to some users' sessions, or to all, on every gate. */
+export function pushEverywhere(
+  core: Core,
+  uids: readonly string[] | undefined,
+  route: string,
+  body: unknown,
+  options: (PushOptions & { except?: Session }) | undefined,
+): void {
+  const message = core.composer.push(route, body, undefined, options);
+  const except = options?.except?.id;
+  for (const session of core.clientsOf(uids)) if (session.id !== except) session.send(message);
+  core.network.push(message, uids, except);
 }
 
-/** The open sessions whose clients are connected to this node. */
-export interface Sessions extends Iterable<Session> {
-  readonly size: number;
-  get(id: string): Session | undefined;
-  /** The sessions bound to `uid`, oldest first. */
-  ofUser(uid: string): readonly Session[];
-}
-
-export function usersOf(index: SessionIndex): Users {
+export function usersOf(core: Core): Users {
   return {
     push(uids, route, body, options) {
-      const sessions = [...new Set(typeof uids === 'string' ? [uids] : uids)].flatMap((uid) =>
-        index.ofUser(uid),
-      );
-      broadcast(sessions, route, body, options);
+      pushEverywhere(core, [...new Set(typeof uids === 'string' ? [uids] : uids)], route, body, options);
     },
     kick(uid, reason) {
-      for (const session of index.ofUser(uid)) session.kick(reason);
+      for (const session of core.sessionsOf([uid])) session.kick(reason);
+      core.network.kick(uid, reason);
     },
   };
 }

@@ -11,7 +11,8 @@ export type BuiltInErrorCode =
   | 'UNAVAILABLE'
   | 'INTERNAL'
   | 'DISCONNECTED'
-  | 'OUTDATED_CLIENT';
+  | 'OUTDATED_CLIENT'
+  | 'SERVICE_LOST';
 
 /** A built-in code, or any code of the game's own. */
 export type ErrorCode = BuiltInErrorCode | (string & {});

@@ -1,11 +1,17 @@
+import { toBytes } from '../codec/bytes.js';
+import { routeProblem } from '../codec/dictionary.js';
 import { GameError, type CloseReason } from '../codec/errors.js';
 import type { BodySpec } from '../pipeline/body-spec.js';
 import type { Outbound } from '../pipeline/outbound.js';
+import { nameLimit } from '../runtime/limits.js';
 import type { LogFields } from '../runtime/log.js';
 import type { BaseSession, SessionWatcher } from '../session/base-session.js';
-import { NO_ID, type Respondable } from '../session/call.js';
+import { NO_ID, type Incoming, type Respondable } from '../session/call.js';
+import type { Mailbox } from '../session/mailbox.js';
+import type { Outgoing } from '../session/outgoing.js';
 import type { Ordering } from './decorators.js';
-import { Invocation, type Calls, type Endpoint } from './invocation.js';
+import { Invocation, type CallTerms, type Calls, type Endpoint } from './invocation.js';
+import { packValue } from './rpc-call.js';
 
 /** A route that clients can call. */
 export interface ClientEndpoint extends Endpoint {
@@ -15,21 +21,70 @@ export interface ClientEndpoint extends Endpoint {
   run(call: ClientCall): unknown;
 }
 
+/** Whoever must learn that a call has ended: the dispatcher, or the gate that sent it. */
+export interface CallOwner {
+  /** `next` is the call that this one forwarded to, and `turn` the mailbox in which it may go first. */
+  onCallFinished(call: ClientCall, next: Incoming | undefined, turn: Mailbox | undefined): void;
+}
+
 /** A request or a notify from a client. */
 export class ClientCall extends Invocation implements Respondable, SessionWatcher {
   declare readonly endpoint: ClientEndpoint;
+  #next: Incoming | undefined;
 
   constructor(
     calls: Calls,
     private readonly outbound: Outbound,
     endpoint: ClientEndpoint,
     readonly session: BaseSession,
-    /** `NO_ID` in a notify. */
-    readonly id: number,
-    readonly body: Uint8Array,
+    readonly incoming: Incoming,
+    private readonly owner: CallOwner,
+    terms: CallTerms | undefined,
   ) {
-    super(calls, endpoint);
-    session.callBegan(body.length);
+    super(calls, endpoint, terms);
+    session.callBegan(incoming.body.length);
+  }
+
+  /** `NO_ID` in a notify. */
+  get id(): number {
+    return this.incoming.id;
+  }
+
+  override forward<Next>(route: string, message?: unknown): Next {
+    const problem =
+      routeProblem(route) ??
+      (this.#next || (this.answered && !this.finished) ? 'it has been answered' : undefined);
+    if (problem) throw new TypeError(`Cannot forward ${this.route}: ${problem}`);
+    const packed = packValue(message);
+    this.forwardPacked(route, toBytes(packed), typeof packed === 'string');
+    return undefined as Next;
+  }
+
+  forwardPacked(route: string, body: Uint8Array, json: boolean): void {
+    const { limits } = this.calls.runtime;
+    const count = (this.incoming.hop?.count ?? 0) + 1;
+    if (count > limits.maxHops) {
+      const text = `The call was forwarded more often than ${nameLimit(limits, 'maxHops')}`;
+      this.calls.runtime.log.limited('error', 'hops', this.logFields, text);
+      throw new GameError('INTERNAL', text);
+    }
+    const hop = { count, deadline: this.deadline, json };
+    this.#next = {
+      id: this.id,
+      route,
+      nodeType: undefined,
+      body,
+      compressed: false,
+      headers: this.usedHeaders,
+      hop,
+    };
+  }
+
+  /** Answers with what another node has already serialized. */
+  relay(message: Outgoing): void {
+    if (this.answered) return;
+    this.answered = true;
+    this.session.send(message);
   }
 
   respond(value: unknown): void {
@@ -37,7 +92,12 @@ export class ClientCall extends Invocation implements Respondable, SessionWatche
       const text = `session.respond came after ${this.route} had answered. A handler answers when it ends at the latest`;
       this.calls.runtime.log.limited('warn', `respond ${this.route}`, this.logFields, text);
     }
+    this.#next = undefined;
     this.answer(value);
+  }
+
+  discard(): void {
+    this.abort(new GameError('CANCELLED', 'The session was closed before the call had its turn'));
   }
 
   onSessionEnded(_session: BaseSession, reason: CloseReason): void {
@@ -49,10 +109,8 @@ export class ClientCall extends Invocation implements Respondable, SessionWatche
   }
 
   protected run(): unknown {
-    const code = this.session.closeReason?.code;
     // What a client sent before it went away still runs. What it sent before the server threw it out does not.
-    if (code !== undefined && code !== 'DISCONNECTED' && code !== 'TIMEOUT') return undefined;
-    return this.endpoint.run(this);
+    return this.session.thrownOut ? undefined : this.endpoint.run(this);
   }
 
   /** A notify has no reply to lose, so it is left to finish when its session closes. */
@@ -65,18 +123,20 @@ export class ClientCall extends Invocation implements Respondable, SessionWatche
 
   protected sendReply(value: unknown): void {
     const { session, id } = this;
-    if (id !== NO_ID && !session.closeReason)
+    if (id !== NO_ID && !session.closeReason && !this.#next)
       session.send(this.outbound.reply(session, id, this, this.endpoint.output, value));
   }
 
   protected sendError(error: GameError): void {
     const { session } = this;
+    this.#next = undefined;
     this.calls.runtime.log.logger.debug({ ...this.logFields, code: error.code }, error.message);
     if (!session.closeReason) session.send(this.outbound.error(session, this.id, this.route, error, this));
   }
 
   protected onFinished(): void {
     this.session.unwatch(this);
-    this.session.callEnded(this.body.length);
+    this.owner.onCallFinished(this, this.#next, this.callerMailbox);
+    this.session.callEnded(this.incoming.body.length);
   }
 }

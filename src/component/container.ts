@@ -8,15 +8,21 @@ export class Container {
   /** In the order added. Replaced, never changed, so it can be walked across an `await`. */
   services: readonly Service[] = [];
 
+  /** Told after each change. */
+  constructor(private readonly onChange: () => void) {}
+
   add(service: Service): void {
     this.services = [...this.services, service];
     for (const [route, endpoint] of service.handlers) this.handlers.set(route, endpoint);
     for (const [route, endpoint] of service.remotes) this.remotes.set(route, endpoint);
+    this.onChange();
   }
 
   remove(service: Service): void {
+    if (!this.services.includes(service)) return;
     this.services = this.services.filter((other) => other !== service);
     for (const route of service.handlers.keys()) this.handlers.delete(route);
     for (const route of service.remotes.keys()) this.remotes.delete(route);
+    this.onChange();
   }
 }

@@ -1,20 +1,21 @@
 import { GameError } from '../codec/errors.js';
-import type { Message } from '../codec/message.js';
 import type { Outbound } from '../pipeline/outbound.js';
 import type { HookChains } from '../pipeline/pipeline.js';
 import { WireStage, type Intake } from '../pipeline/wire-stage.js';
 import { didYouMean } from '../runtime/suggestion.js';
 import type { BaseSession } from '../session/base-session.js';
+import { splitNodeType, type Incoming } from '../session/call.js';
 import type { ClientSession } from '../session/client-session.js';
-import { ClientCall } from './client-call.js';
+import type { Mailbox } from '../session/mailbox.js';
+import { ClientCall, type CallOwner, type ClientEndpoint } from './client-call.js';
 import type { Container } from './container.js';
-import type { Calls } from './invocation.js';
+import type { CallTerms, Calls } from './invocation.js';
 
 /** A waiting body is copied if it would keep this much more than itself in memory. */
 const MAX_PINNED_BYTES = 8192;
 
 /** Finds the handler for each message of a client, and queues the call in its order. */
-export class Dispatcher implements Intake {
+export class Dispatcher implements Intake, CallOwner {
   readonly wire: WireStage;
   /** Once set, new calls fail with this. Those already queued still run. */
   refusal: GameError | undefined;
@@ -24,40 +25,56 @@ export class Dispatcher implements Intake {
     private readonly calls: Calls,
     private readonly outbound: Outbound,
     chains: HookChains,
+    /** Finds a route that this node lacks. */
+    private readonly elsewhere: (route: string) => ClientEndpoint | undefined,
   ) {
     this.wire = new WireStage(calls.runtime, chains, this);
   }
 
-  receive(session: ClientSession, id: number, route: string, message: Message): void {
-    this.wire.receive(
-      session,
-      id,
-      this.container.handlers.has(route) ? route : withoutNodeType(route),
-      message,
-    );
+  receive(session: ClientSession, incoming: Incoming): void {
+    if (!this.container.handlers.has(incoming.route)) splitNodeType(incoming);
+    this.wire.receive(session, incoming);
   }
 
-  admit(session: BaseSession, id: number, route: string, body: Uint8Array): void {
-    const endpoint = this.container.handlers.get(route);
-    if (this.refusal) return this.refuse(session, id, route, this.refusal);
-    if (!endpoint) return this.refuse(session, id, route, this.#notFound(session, route));
-
-    const ordered = endpoint.ordering !== 'none';
-    const pins = ordered && !session.mailbox.idle && body.buffer.byteLength > body.length + MAX_PINNED_BYTES;
-    const call = new ClientCall(
-      this.calls,
-      this.outbound,
-      endpoint,
-      session,
-      id,
-      pins ? Buffer.from(body) : body,
-    );
-    if (ordered) session.mailbox.post(call);
-    else call.start();
+  admit(session: BaseSession, incoming: Incoming, turn?: Mailbox): void {
+    const { route, hop, headers } = incoming;
+    if (this.refusal && !hop) return this.refuse(session, incoming, this.refusal);
+    const endpoint = this.container.handlers.get(route) ?? this.elsewhere(route);
+    if (!endpoint) return this.refuse(session, incoming, this.#notFound(session, route));
+    const terms =
+      hop || headers ? { deadline: hop?.deadline ?? Infinity, headers, claim: undefined } : undefined;
+    const call = this.create(endpoint, session, incoming, this, terms);
+    if (turn) turn.postNext(call);
+    else this.enqueue(call);
   }
 
-  refuse(session: BaseSession, id: number, route: string, error: GameError): void {
+  create(
+    endpoint: ClientEndpoint,
+    session: BaseSession,
+    incoming: Incoming,
+    owner: CallOwner,
+    terms: CallTerms | undefined,
+  ): ClientCall {
+    return new ClientCall(this.calls, this.outbound, endpoint, session, incoming, owner, terms);
+  }
+
+  enqueue(call: ClientCall): void {
+    if (call.endpoint.ordering === 'none') return call.start();
+    const { session, incoming } = call;
+    if (!session.mailbox.idle && incoming.body.buffer.byteLength > incoming.body.length + MAX_PINNED_BYTES) {
+      incoming.body = Buffer.from(incoming.body);
+    }
+    session.mailbox.post(call);
+  }
+
+  refuse(session: BaseSession, { id, route }: Incoming, error: GameError): void {
     session.send(this.outbound.error(session, id, route, error));
+  }
+
+  onCallFinished({ session }: ClientCall, next: Incoming | undefined, turn: Mailbox | undefined): void {
+    if (!next) return;
+    splitNodeType(next);
+    this.admit(session, next, turn);
   }
 
   #notFound(session: BaseSession, route: string): GameError {
@@ -67,11 +84,4 @@ export class Dispatcher implements Intake {
     this.calls.runtime.log.limited('warn', 'unknown route', { session: session.id, route }, hinted);
     return new GameError('NOT_FOUND', text);
   }
-}
-
-/** `nodeType.service.method` as `service.method`. Hooks see only this form, so a prefix cannot slip past one. */
-function withoutNodeType(route: string): string {
-  const first = route.indexOf('.');
-  const last = route.lastIndexOf('.');
-  return first < last && route.indexOf('.', first + 1) === last ? route.slice(first + 1) : route;
 }

@@ -1,4 +1,5 @@
 import { GameError } from '../codec/errors.js';
+import { parseBody } from '../codec/json.js';
 import type { BodySpec } from '../pipeline/body-spec.js';
 import type { HookChain } from '../pipeline/hooks.js';
 import type { InboundMessage } from '../pipeline/pipeline.js';
@@ -44,7 +45,8 @@ export class HandlerEndpoint implements ClientEndpoint {
 
   run(call: ClientCall): unknown {
     const { hooks, input } = this.parts;
-    const body = input.format.decode(call.body);
+    const { body: bytes, hop } = call.incoming;
+    const body = hop?.json ? parseBody(bytes) : input.format.decode(bytes);
     if (hooks.empty) return this.#check(call, body);
     const kind = call.id === NO_ID ? 'notify' : 'request';
     const message: InboundMessage = { kind, route: this.route, session: call.session, call, body };

@@ -1,10 +1,11 @@
-import type { GameError } from '../codec/errors.js';
+import { GameError } from '../codec/errors.js';
 import type { LogFields } from '../runtime/log.js';
 import { WorkCount, isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { timeoutError, type Sleeper } from '../runtime/sweep.js';
-import type { Call } from '../session/call.js';
+import type { Call, Claim } from '../session/call.js';
 import type { Mailbox, Task } from '../session/mailbox.js';
+import { containListeners } from './contained-signal.js';
 
 /** What all routes have, whoever may call them. */
 export interface Endpoint {
@@ -18,20 +19,37 @@ export interface Endpoint {
   readonly calls: WorkCount;
 }
 
+/** A claim as its calls see it. */
+export interface ServedClaim extends Claim {
+  readonly calls: WorkCount;
+}
+
+/** What a caller gives a call, beside its message. */
+export interface CallTerms {
+  /** When the caller stops waiting. */
+  readonly deadline: number;
+  readonly headers: Record<string, string> | undefined;
+  readonly claim: ServedClaim | undefined;
+}
+
+export function keyLost({ key }: Claim): GameError {
+  return new GameError('UNAVAILABLE', `The node has lost its claim of key ${JSON.stringify(key)}`);
+}
+
 /** The unfinished calls of a node. */
 export class Calls {
   readonly unfinished = new WorkCount();
   readonly awaiting = new Set<Invocation>();
   /** How many of them are calls of `@Remote` methods. */
   rpcCount = 0;
-  /** Once set, calls that reach their turn fail with this and do not run. */
-  refusal: GameError | undefined;
+  /** The cause of the last `abortAll`. A call made before it fails with this when it reaches its turn. */
+  aborted: GameError | undefined;
 
   constructor(readonly runtime: Runtime) {}
 
-  /** Fails every call, running or waiting. */
+  /** Fails every call that is running or waiting. Later ones, as from close hooks, still run. */
   abortAll(error: GameError): void {
-    this.refusal = error;
+    this.aborted = error;
     for (const call of this.awaiting) call.abort(error);
   }
 }
@@ -46,8 +64,11 @@ export abstract class Invocation implements Call, Task, Sleeper {
   /** The call has its outcome. A handler that timed out may still be running. */
   finished = false;
   protected answered = false;
-  #callerMailbox: Mailbox | undefined;
+  /** Told when the call is aborted. It costs far less than a signal. */
+  onAbort: ((reason: GameError) => void) | undefined;
+  protected callerMailbox: Mailbox | undefined;
   #hasComponentTurn = false;
+  readonly #abortedBefore: GameError | undefined;
   #started = false;
   #deadline = 0;
   #headers: Record<string, string> | undefined;
@@ -57,7 +78,11 @@ export abstract class Invocation implements Call, Task, Sleeper {
   constructor(
     protected readonly calls: Calls,
     readonly endpoint: Endpoint,
+    private readonly terms: CallTerms | undefined,
   ) {
+    this.#abortedBefore = calls.aborted;
+    this.#headers = terms?.headers;
+    terms?.claim?.calls.begin();
     calls.unfinished.begin();
     endpoint.calls.begin();
   }
@@ -76,7 +101,24 @@ export abstract class Invocation implements Call, Task, Sleeper {
   }
 
   get deadline(): number {
-    return (this.#deadline ||= this.calls.runtime.clock.now() + this.endpoint.timeoutMs);
+    const { terms, calls, endpoint } = this;
+    return (this.#deadline ||= Math.min(
+      calls.runtime.clock.now() + endpoint.timeoutMs,
+      terms?.deadline ?? Infinity,
+    ));
+  }
+
+  get claim(): Claim | undefined {
+    return this.terms?.claim;
+  }
+
+  /** `headers`, unless nothing has asked for them yet. */
+  get usedHeaders(): Record<string, string> | undefined {
+    return this.#headers;
+  }
+
+  forward<Next>(_route: string, _message?: unknown): Next {
+    throw new TypeError('Only a handler can forward its call. A remote method can return app.rpc(…) instead');
   }
 
   get headers(): Record<string, string> {
@@ -86,6 +128,9 @@ export abstract class Invocation implements Call, Task, Sleeper {
   get signal(): AbortSignal {
     if (!this.#controller) {
       this.#controller = new AbortController();
+      containListeners(this.#controller.signal, (error) =>
+        this.calls.runtime.log.failure('An abort listener', error, this.logFields),
+      );
       if (this.#abortReason) this.#controller.abort(this.#abortReason);
       else this.onSignalMade();
     }
@@ -100,12 +145,13 @@ export abstract class Invocation implements Call, Task, Sleeper {
     if (shared && mailbox === shared) {
       this.#hasComponentTurn = true;
     } else {
-      this.#callerMailbox = mailbox;
+      this.callerMailbox = mailbox;
       if (shared && !this.finished) return shared.post(this);
     }
     this.#started = true;
     if (this.finished) return this.#releaseTurns();
-    if (this.calls.refusal) return this.abort(this.calls.refusal);
+    if (this.calls.aborted !== this.#abortedBefore) return this.abort(this.calls.aborted!);
+    if (this.claim?.lost) return this.abort(keyLost(this.claim));
 
     let result;
     try {
@@ -122,12 +168,16 @@ export abstract class Invocation implements Call, Task, Sleeper {
     if (this.finished) return;
     this.#answerError(error);
     this.abortSignal(error);
+    this.onAbort?.(error);
     this.#finish();
   }
 
   wake(): void {
     const { timeoutOption, timeoutMs } = this.endpoint;
-    const error = timeoutError(this.route, timeoutOption, timeoutMs);
+    const error =
+      this.#deadline === this.terms?.deadline
+        ? new GameError('TIMEOUT', `${this.route} took longer than its caller allowed`)
+        : timeoutError(this.route, timeoutOption, timeoutMs);
     this.calls.runtime.log.limited('warn', `timeout ${this.route}`, this.logFields, error.message);
     this.abort(error);
   }
@@ -154,6 +204,8 @@ export abstract class Invocation implements Call, Task, Sleeper {
   }
 
   #succeed(value: unknown): void {
+    // After a freeze a handler can end before any timer has noticed that the lease ran out.
+    if (this.claim?.lost) return this.abort(keyLost(this.claim));
     this.answer(value);
     this.#finish();
   }
@@ -182,6 +234,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
       this.calls.awaiting.delete(this);
     }
     this.onFinished();
+    this.terms?.claim?.calls.end();
     this.endpoint.calls.end();
     this.calls.unfinished.end();
     // One that still waits in a mailbox gives up its turns when it gets there.
@@ -190,6 +243,6 @@ export abstract class Invocation implements Call, Task, Sleeper {
 
   #releaseTurns(): void {
     if (this.#hasComponentTurn) this.endpoint.mailbox!.release();
-    this.#callerMailbox?.release();
+    this.callerMailbox?.release();
   }
 }

@@ -1,14 +1,23 @@
-import type { Payload } from '../codec/bytes.js';
-import type { GameError } from '../codec/errors.js';
+import { byteLength, type Payload } from '../codec/bytes.js';
+import { GameError } from '../codec/errors.js';
 import type { LogFields } from '../runtime/log.js';
-import { Invocation, type Calls } from './invocation.js';
+import { Invocation, type CallTerms, type Calls } from './invocation.js';
 import type { RemoteEndpoint } from './service.js';
+
+/** Leaves room for a frame's other fields within the 16 MiB that a link carries at once. */
+const MAX_VALUE_BYTES = 15 * 1024 * 1024;
 
 /** A value between services: JSON, with nothing as the empty text, or bytes as they are. */
 export function packValue(value: unknown): Payload {
-  return value instanceof Uint8Array
-    ? Buffer.from(value)
-    : ((JSON.stringify(value) as string | undefined) ?? '');
+  const packed =
+    value instanceof Uint8Array ? Buffer.from(value) : ((JSON.stringify(value) as string | undefined) ?? '');
+  if (packed.length * 3 > MAX_VALUE_BYTES && byteLength(packed) > MAX_VALUE_BYTES) {
+    throw new GameError(
+      'TOO_LARGE',
+      `A value of ${byteLength(packed)} bytes is over the limit of 15 MiB between services`,
+    );
+  }
+  return packed;
 }
 
 export function unpackValue(packed: Payload): unknown {
@@ -30,10 +39,10 @@ export class RpcCall extends Invocation {
     calls: Calls,
     endpoint: RemoteEndpoint,
     private readonly message: Payload,
+    terms: CallTerms,
     private readonly caller: RpcCaller,
   ) {
-    super(calls, endpoint);
-    calls.rpcCount++;
+    super(calls, endpoint, terms);
   }
 
   protected get logFields(): LogFields {
@@ -56,7 +65,5 @@ export class RpcCall extends Invocation {
     this.caller.reject(error);
   }
 
-  protected onFinished(): void {
-    this.calls.rpcCount--;
-  }
+  protected onFinished(): void {}
 }

@@ -28,6 +28,8 @@ export const LIFECYCLE_METHODS = [
   'shutdown',
   'onSessionOpened',
   'onSessionClosed',
+  'onKeyClaimed',
+  'onKeyReleased',
 ] as const;
 export type LifecycleMethod = (typeof LIFECYCLE_METHODS)[number];
 

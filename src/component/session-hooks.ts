@@ -38,9 +38,10 @@ export class SessionHooks {
   /** Never rejects. */
   async #tell(service: Service, name: string, session: BaseSession, reason?: CloseReason): Promise<void> {
     const hook = service.method(name);
-    if (!hook || !this.container.services.includes(service)) return;
+    if (!hook) return;
     const what = `${service.name}.${name}`;
     const run = async (): Promise<void> => {
+      if (!this.container.services.includes(service)) return;
       const result = reason ? hook(session, reason) : hook(session);
       if (isThenable(result)) await this.runtime.within('handlerTimeoutMs', what, result);
     };

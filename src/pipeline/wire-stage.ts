@@ -1,19 +1,20 @@
 import { unzipSync } from 'node:zlib';
 import { toBytes } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
-import { MessageType, type Message } from '../codec/message.js';
+import { MessageType } from '../codec/message.js';
 import { expectBytes } from '../codec/serializer.js';
 import { nameLimit } from '../runtime/limits.js';
 import type { Runtime } from '../runtime/runtime.js';
+import type { Incoming } from '../session/call.js';
 import type { ClientSession } from '../session/client-session.js';
 import { Mailbox } from '../session/mailbox.js';
 import { Outgoing } from '../session/outgoing.js';
 import type { BytesMessage, HookChains } from './pipeline.js';
 
-/** Where a body goes once it is in the clear, or why it never will be. */
+/** Where a message goes once its body is in the clear, or why it never will be. */
 export interface Intake {
-  admit(session: ClientSession, id: number, route: string, body: Uint8Array): void;
-  refuse(session: ClientSession, id: number, route: string, error: GameError): void;
+  admit(session: ClientSession, incoming: Incoming): void;
+  refuse(session: ClientSession, incoming: Incoming, error: GameError): void;
 }
 
 /** The work on bodies as bytes, which stays on the node that holds the connection: byte hooks and inflating. */
@@ -27,21 +28,19 @@ export class WireStage {
     private readonly intake: Intake,
   ) {}
 
-  receive(session: ClientSession, id: number, route: string, message: Message): void {
+  receive(session: ClientSession, incoming: Incoming): void {
     const queue = this.#waiting.size > 0 ? this.#waiting.get(session) : undefined;
-    if (queue)
-      return this.#enqueue(queue, session, message, () => this.#receive(session, id, route, message));
-    const hooking = this.#receive(session, id, route, message);
-    if (hooking) this.#enqueue(new Mailbox(), session, message, () => hooking);
+    const hooking = queue ? undefined : this.#receive(session, incoming);
+    if (queue || hooking) this.#enqueue(queue ?? new Mailbox(), session, incoming, hooking);
   }
 
   #enqueue(
     queue: Mailbox,
     session: ClientSession,
-    message: Message,
-    work: () => Promise<void> | undefined,
+    incoming: Incoming,
+    hooking: Promise<void> | undefined,
   ): void {
-    const bytes = message.body.length;
+    const bytes = incoming.body.length;
     this.#waiting.set(session, queue);
     session.callBegan(bytes);
     const finish = (): void => {
@@ -49,17 +48,19 @@ export class WireStage {
       if (queue.idle) this.#waiting.delete(session);
       session.callEnded(bytes);
     };
-    queue.post({ nextTask: undefined, start: () => void Promise.resolve(work()).then(finish) });
+    const start = (): void => void Promise.resolve(hooking ?? this.#receive(session, incoming)).then(finish);
+    queue.post({ nextTask: undefined, start });
   }
 
-  #receive(session: ClientSession, id: number, route: string, message: Message): Promise<void> | undefined {
-    const subject: BytesMessage = { route, session, bytes: message.body };
+  #receive(session: ClientSession, incoming: Incoming): Promise<void> | undefined {
+    if (session.thrownOut) return undefined;
+    const subject: BytesMessage = { route: incoming.route, session, bytes: incoming.body };
     try {
-      const hooking = this.chains.inboundBytes.run(subject, route);
-      if (hooking) return this.#admitLater(hooking, session, id, subject, message.compressed);
-      this.#admit(session, id, subject, message.compressed);
+      const hooking = this.chains.inboundBytes.run(subject, incoming.route);
+      if (hooking) return this.#admitLater(hooking, session, incoming, subject);
+      this.#admit(session, incoming, subject.bytes);
     } catch (error) {
-      this.intake.refuse(session, id, route, this.#mask(error, subject));
+      this.intake.refuse(session, incoming, this.#mask(error, subject));
     }
     return undefined;
   }
@@ -67,21 +68,22 @@ export class WireStage {
   async #admitLater(
     hooking: Promise<void>,
     session: ClientSession,
-    id: number,
+    incoming: Incoming,
     subject: BytesMessage,
-    compressed: boolean,
   ): Promise<void> {
     try {
       await this.runtime.within('handlerTimeoutMs', 'A byte hook', hooking);
-      this.#admit(session, id, subject, compressed);
+      this.#admit(session, incoming, subject.bytes);
     } catch (error) {
-      this.intake.refuse(session, id, subject.route, this.#mask(error, subject));
+      this.intake.refuse(session, incoming, this.#mask(error, subject));
     }
   }
 
-  #admit(session: ClientSession, id: number, { route, bytes }: BytesMessage, compressed: boolean): void {
+  #admit(session: ClientSession, incoming: Incoming, bytes: unknown): void {
     const body = expectBytes(bytes, "A hook's bytes");
-    this.intake.admit(session, id, route, compressed ? this.#inflate(session, body) : body);
+    incoming.body = incoming.compressed ? this.#inflate(session, body) : body;
+    incoming.compressed = false;
+    this.intake.admit(session, incoming);
   }
 
   #inflate(session: ClientSession, body: Uint8Array): Uint8Array {

@@ -17,6 +17,10 @@ export interface Limits {
   maxQueuedCalls: number;
   /** Unfinished RPC calls that a node serves. Past it: `UNAVAILABLE`. Default 100,000. */
   maxRpcCalls: number;
+  /** How often one call may be forwarded. Past it: `INTERNAL`. Default 8. */
+  maxHops: number;
+  /** Keys that a node owns. Past it: `UNAVAILABLE`. Default 100,000. */
+  maxKeys: number;
   /** A session's messages that wait for an async outbound hook. Past it: `SLOW_CONSUMER`. Default 10,000. */
   maxQueuedPushes: number;
   /** Output that a client has not taken. Past it: closed with `SLOW_CONSUMER`. Default 8 MiB. */
@@ -56,6 +60,8 @@ const DEFAULTS: Limits = {
   messageBurst: 2000,
   maxQueuedCalls: 256,
   maxRpcCalls: 100_000,
+  maxHops: 8,
+  maxKeys: 100_000,
   maxQueuedPushes: 10_000,
   maxUnsentBytes: 8 * MIB,
   congestedBytes: 64 * KIB,

@@ -6,6 +6,8 @@ import { didYouMean } from './suggestion.js';
 export interface Rule {
   readonly expected: string;
   test(value: unknown): boolean;
+  /** A wrong value is not shown in the error. */
+  readonly confidential?: boolean;
 }
 
 /** A rule for each option of `T`. */
@@ -24,6 +26,14 @@ export const aDuration = rule(
 export const aCount = rule(
   'a positive whole number or Infinity',
   (value) => value === Infinity || (Number.isInteger(value) && Number(value) > 0),
+);
+
+export const confidential = (plain: Rule): Rule => ({ ...plain, confidential: true });
+export const aPem = confidential(
+  rule(
+    'PEM text, as a string or a Buffer',
+    (pem) => (typeof pem === 'string' || Buffer.isBuffer(pem)) && pem.includes('-----BEGIN'),
+  ),
 );
 
 export const aWholeNumber = (min: number, max: number): Rule =>
@@ -71,6 +81,7 @@ export function checkOptions<T extends object>(
 
 export function checkValue(what: string, value: unknown, expectation: Rule): void {
   if (expectation.test(value)) return;
+  if (expectation.confidential) throw new TypeError(`${what} must be ${expectation.expected}`);
   const shown = inspect(value, { depth: 0, maxStringLength: 60, maxArrayLength: 5, breakLength: Infinity });
   throw new TypeError(`${what} must be ${expectation.expected}, not ${shown}`);
 }

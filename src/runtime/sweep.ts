@@ -44,6 +44,12 @@ export class Sweep {
     sleeper.sweepSlot = undefined;
   }
 
+  sleep(delayMs: number): Promise<void> {
+    return new Promise((resolve) =>
+      this.wakeAt({ sweepSlot: undefined, wake: () => resolve() }, this.clock.now() + delayMs),
+    );
+  }
+
   /** Settles as `work` does, or rejects with a `TIMEOUT` that says `what` ran past `option`. */
   within<T>(work: PromiseLike<T>, timeoutMs: number, what: string, option: string): Promise<T> {
     return new Promise<T>((resolve, reject) => {

@@ -6,6 +6,7 @@ import type { Call, Respondable } from './call.js';
 import { Mailbox } from './mailbox.js';
 import type { Outgoing } from './outgoing.js';
 import type { ClientInfo, DataFields, PushOptions, Session } from './session.js';
+import { WaitingOutput } from './waiting-output.js';
 
 const MAX_UID_LENGTH = 256;
 
@@ -44,8 +45,8 @@ export abstract class BaseSession implements Session {
   #data: DataFields | undefined;
   #watchers: Set<SessionWatcher> | undefined;
   #invocations = 0;
-  /** Output behind a message that waits for an async hook; absent while nothing does. */
-  #waiting: (Outgoing | (() => void))[] | undefined;
+  #transmitting = false;
+  protected waiting: WaitingOutput | undefined;
 
   constructor(
     readonly host: SessionHost,
@@ -62,6 +63,16 @@ export abstract class BaseSession implements Session {
 
   get data(): DataFields {
     return (this.#data ??= {});
+  }
+
+  /** `data`, unless nothing has asked for it yet. */
+  get usedData(): Record<string, unknown> | undefined {
+    return this.#data;
+  }
+
+  /** Whether a message sent now would wait behind an async hook. */
+  get outputWaits(): boolean {
+    return this.waiting !== undefined;
   }
 
   bind(uid: string): Promise<void> {
@@ -135,44 +146,44 @@ export abstract class BaseSession implements Session {
     this.work.end();
   }
 
+  /** The server has ended the session, so calls that have not started never will. */
+  get thrownOut(): boolean {
+    const code = this.closeReason?.code;
+    return code !== undefined && code !== 'DISCONNECTED' && code !== 'TIMEOUT';
+  }
+
   /** Sends a message after all that were sent before it. */
   send(message: Outgoing): void {
     if (this.closeReason) return;
-    if (this.#waiting) {
-      const { limits } = this.host.runtime;
-      if (this.#waiting.push(message) <= limits.maxQueuedPushes) return;
-      this.#waiting.length = 0;
-      this.end({
-        code: 'SLOW_CONSUMER',
-        message: `Outbound hooks are behind by ${nameLimit(limits, 'maxQueuedPushes')}`,
-      });
-    } else if (message.pending) {
-      void this.#drain([message], undefined);
+    if (this.waiting) return this.waiting.add(message);
+    // A hook that pushes while its own message is being transmitted must not get ahead of it.
+    if (message.pending || this.#transmitting) {
+      const waiting = this.#beginWaiting();
+      waiting.add(message);
+      if (!this.#transmitting) void waiting.drain(undefined);
     } else if (!message.withheld) {
+      this.#transmitting = true;
       const sending = this.transmit(message);
-      if (sending) void this.#drain([], sending);
+      this.#transmitting = false;
+      if (sending || this.waiting) void (this.waiting ?? this.#beginWaiting()).drain(sending);
     }
   }
 
   /** Runs `action` once every message sent so far has been transmitted. */
   afterOutput(action: () => void): void {
-    if (this.#waiting) this.#waiting.push(action);
+    if (this.waiting) this.waiting.add(action);
     else action();
   }
 
-  async #drain(waiting: (Outgoing | (() => void))[], sending: Promise<void> | undefined): Promise<void> {
-    this.#waiting = waiting;
-    if (sending) await sending;
-    for (let next; (next = waiting.shift());) {
-      if (typeof next === 'function') {
-        next();
-        continue;
-      }
-      if (next.pending) await next.pending;
-      const transmitting = next.withheld ? undefined : this.transmit(next);
-      if (transmitting) await transmitting;
-    }
-    this.#waiting = undefined;
+  /** The session holds more than it did. */
+  protected onGrown(): void {}
+
+  #beginWaiting(): WaitingOutput {
+    return (this.waiting = new WaitingOutput(this.host.runtime.limits, {
+      transmit: (message) => this.transmit(message),
+      onGrown: (message) => (message ? this.end({ code: 'SLOW_CONSUMER', message }) : this.onGrown()),
+      onEmpty: () => (this.waiting = undefined),
+    }));
   }
 
   watch(watcher: SessionWatcher): void {
@@ -190,6 +201,7 @@ export abstract class BaseSession implements Session {
     this.ended(reason);
     for (const watcher of this.#watchers ?? []) watcher.onSessionEnded(this, reason);
     this.#watchers = undefined;
+    if (this.thrownOut) this.mailbox.discardWaiting();
   }
 
   #expectOpen(): void {

@@ -1,3 +1,16 @@
+/** A node's ownership of a key, such as a table or a guild. A key has one owner at a time in the whole cluster. */
+export interface Claim {
+  readonly key: string;
+  /** Higher than that of every earlier claim of this key. Storage can use it to refuse a former owner's writes. */
+  readonly fence: number;
+  /** Whether this node still owns the key, at this instant. */
+  readonly held: boolean;
+  /** The node may have lost its lease, so it was cut off and did not let go by choice. */
+  readonly lost: boolean;
+  /** Lets go of the key, once the calls that are running for it have ended. */
+  release(): void;
+}
+
 /** One run of a handler or a remote method. `Reply` types `session.respond`, and the client's result. */
 export interface Call<Reply = unknown> {
   /** Such as `chat.join`. */
@@ -8,6 +21,15 @@ export interface Call<Reply = unknown> {
   readonly headers: Record<string, string>;
   /** Aborts, with a `GameError`, when the call times out or nobody is left to take its reply. */
   readonly signal: AbortSignal;
+  /** This node's claim of the key that the call was addressed to, if it was. */
+  readonly claim: Claim | undefined;
+  /**
+   * Hands the call on to another handler, on any node, once this one has ended without an error. That handler's
+   * reply goes to the client, under the same deadline. `message` travels as JSON, or as bytes for its serializer.
+   *
+   * @example return call.forward<{ result: number }>('square.run', { value });
+   */
+  forward<Next = Reply>(route: string, message?: unknown): Next;
   /** Only carries the type. */
   readonly '~reply'?: Reply;
 }
@@ -19,3 +41,35 @@ export interface Respondable {
 
 /** Stands for the request id of a notify, which has none. */
 export const NO_ID = -1;
+
+/** What a call inherits from the one that forwarded it. */
+export interface Hop {
+  readonly count: number;
+  readonly deadline: number;
+  /** The body is JSON, whatever the route's serializer. */
+  readonly json: boolean;
+}
+
+/** A client's message on its way to a handler. */
+export interface Incoming {
+  /** `NO_ID` in a notify. */
+  readonly id: number;
+  /** Without a node type. */
+  route: string;
+  /** The first part of a route that had three. */
+  nodeType: string | undefined;
+  body: Uint8Array;
+  compressed: boolean;
+  readonly headers: Record<string, string> | undefined;
+  readonly hop: Hop | undefined;
+}
+
+/** Splits `nodeType.service.method`. Hooks see only `service.method`, so a prefix cannot slip past one. */
+export function splitNodeType(incoming: Incoming): void {
+  const { route } = incoming;
+  const first = route.indexOf('.');
+  const last = route.lastIndexOf('.');
+  if (first === last || route.indexOf('.', first + 1) !== last) return;
+  incoming.nodeType = route.slice(0, first);
+  incoming.route = route.slice(first + 1);
+}

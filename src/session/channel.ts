@@ -4,6 +4,7 @@ import { escapeAstral } from '../codec/json.js';
 import { PacketDecoder, type Packet } from '../codec/packet-decoder.js';
 import { PacketType, encodePacket } from '../codec/packet.js';
 import { nameLimit } from '../runtime/limits.js';
+import type { WorkCount } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Sleeper } from '../runtime/sweep.js';
 import type { Connection, Receiver } from '../transport/transport.js';
@@ -17,12 +18,18 @@ const FRAME_HEADER_BYTES = 32;
 
 /** Who reads a channel: first the handshake, then the session. */
 export interface ChannelReader {
-  /** Input that the reader has taken and still holds. */
-  readonly queuedBytes: number;
   /** A `GameError` thrown here closes the channel. */
   onPacket(packet: Packet, now: number): void;
   /** The channel has failed or is gone. The reader answers with `close`. */
   onLost(reason: CloseReason): void;
+}
+
+/** A session. What it holds counts against its channel's limits until its work has ended, also after the close. */
+export interface ChannelTenant extends ChannelReader {
+  readonly heldBytes: number;
+  readonly work: WorkCount;
+  /** Gives up all that it can of `heldBytes`. */
+  letGo(): void;
 }
 
 export interface ChannelHost {
@@ -30,6 +37,8 @@ export interface ChannelHost {
   readonly flusher: Flusher;
   readonly budget: BufferBudget;
   onChannelGone(channel: Channel): void;
+  /** The channel is gone, and so is all the work that came through it. */
+  onChannelSettled(channel: Channel): void;
 }
 
 export function kickPacket(reason: CloseReason): Uint8Array {
@@ -47,6 +56,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   readonly outbox: Outbox;
   readonly #decoder = new PacketDecoder();
   #reader: ChannelReader | undefined;
+  #tenant: ChannelTenant | undefined;
   #frameBytes = 0;
   #held = false;
   #paused = false;
@@ -67,10 +77,8 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   }
 
   get heldBytes(): number {
-    if (this.#gone) return 0;
-    return (
-      this.#decoder.heldBytes + this.#frameBytes + this.outbox.unsentBytes + (this.#reader?.queuedBytes ?? 0)
-    );
+    const onSocket = this.#gone ? 0 : this.#frameBytes + this.outbox.unsentBytes;
+    return onSocket + this.#decoder.heldBytes + (this.#tenant?.heldBytes ?? 0);
   }
 
   /** Whether packets wait because the reader asked for none. */
@@ -83,9 +91,9 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     this.connection.open(this);
   }
 
-  /** The handshake is over: `reader` takes over, with the full packet limit, and held output flows. */
-  establish(reader: ChannelReader): void {
-    this.#reader = reader;
+  /** The handshake is over: `tenant` takes over, with the full packet limit, and held output flows. */
+  establish(tenant: ChannelTenant): void {
+    this.#reader = this.#tenant = tenant;
     this.established = true;
     this.#decoder.limit(this.host.runtime.limits.maxPacketBytes, 'limits.maxPacketBytes');
     this.outbox.release();
@@ -146,10 +154,21 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     if (this.#gone) return;
     this.#gone = true;
     this.host.runtime.sweep.cancel(this);
-    this.host.budget.remove(this);
     // Packets that wait for the session's queue were sent before the close, and still count.
     if (!this.#held || !this.established) this.onError(DISCONNECTED);
     this.host.onChannelGone(this);
+    void this.#settle();
+  }
+
+  async #settle(): Promise<void> {
+    while (this.#tenant && this.#tenant.work.size > 0) await this.#tenant.work.idle();
+    this.#tenant = undefined;
+    this.host.budget.remove(this);
+    this.host.onChannelSettled(this);
+  }
+
+  account(): void {
+    this.host.budget.update(this);
   }
 
   onOutput(unsentBytes: number): void {
@@ -172,6 +191,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
       code: this.outbox.unsentBytes * 2 > this.heldBytes ? 'SLOW_CONSUMER' : 'TOO_LARGE',
       message,
     });
+    this.#tenant?.letGo();
     this.connection.destroy();
   }
 

@@ -6,8 +6,8 @@ import { PacketType, encodePacket } from '../codec/packet.js';
 import type { RouteCache } from '../codec/route-cache.js';
 import { nameLimit } from '../runtime/limits.js';
 import { BaseSession, type SessionHost } from './base-session.js';
-import { NO_ID } from './call.js';
-import { kickPacket, type Channel, type ChannelReader } from './channel.js';
+import { NO_ID, type Incoming } from './call.js';
+import { kickPacket, type Channel, type ChannelTenant } from './channel.js';
 import type { Dialect } from './dialect.js';
 import type { Terms } from './handshake.js';
 import { Heartbeat, type HeartbeatOwner } from './heartbeat.js';
@@ -24,19 +24,19 @@ const ORDINARY_ENDS = new Set(['DISCONNECTED', 'CLOSED', 'KICKED', 'REPLACED', '
 export interface ClientSessionHost extends SessionHost {
   readonly index: SessionIndex;
   readonly routes: RouteCache;
-  /** Takes a request, or a notify if `id` is `NO_ID`. */
-  dispatch(session: ClientSession, id: number, route: string, message: Message): void;
+  dispatch(session: ClientSession, incoming: Incoming): void;
   /** Frames a message for this session and writes it. Later ones wait for the promise, if there is one. */
   deliver(session: ClientSession, message: Outgoing): Promise<void> | undefined;
   onOpened(session: BaseSession): void;
+  onBound(session: ClientSession): void;
   onEnded(session: BaseSession, reason: CloseReason): void;
 }
 
 /** The session of a client that is connected to this node. */
-export class ClientSession extends BaseSession implements ChannelReader, HeartbeatOwner {
+export class ClientSession extends BaseSession implements ChannelTenant, HeartbeatOwner {
   declare readonly host: ClientSessionHost;
   readonly dialect: Dialect;
-  queuedBytes = 0;
+  #callBytes = 0;
   readonly #channel: Channel;
   readonly #limiter: RateLimiter;
   #heartbeat: Heartbeat | undefined;
@@ -50,6 +50,19 @@ export class ClientSession extends BaseSession implements ChannelReader, Heartbe
     this.dialect = dialect;
     this.#channel = channel;
     this.#limiter = new RateLimiter(host.runtime.limits, host.runtime.clock.now());
+  }
+
+  get heldBytes(): number {
+    return this.#callBytes + (this.waiting?.bytes ?? 0);
+  }
+
+  letGo(): void {
+    this.waiting?.drop();
+    this.mailbox.discardWaiting();
+  }
+
+  protected override onGrown(): void {
+    this.#channel.account();
   }
 
   /** The handshake was accepted. */
@@ -91,7 +104,21 @@ export class ClientSession extends BaseSession implements ChannelReader, Heartbe
     }
     const id = type === MessageType.Request ? message.id : NO_ID;
     const route = typeof code === 'string' ? code : (this.dialect.dictionary.routeOf(code) ?? `#${code}`);
-    if (allowed) return this.host.dispatch(this, id, route, message);
+    const { body, compressed } = message;
+    if (allowed) {
+      this.host.dispatch(this, {
+        id,
+        route,
+        nodeType: undefined,
+        body,
+        compressed,
+        headers: undefined,
+        hop: undefined,
+      });
+      // One read can inflate to far more than it is.
+      if (compressed) this.#channel.account();
+      return;
+    }
     const error = this.#rateError();
     this.host.runtime.log.limited('warn', 'rate', { session: this.id, route }, error.message);
     this.send(this.host.composer.error(this, id, route, error));
@@ -105,7 +132,7 @@ export class ClientSession extends BaseSession implements ChannelReader, Heartbe
 
   override callBegan(bytes: number): void {
     super.callBegan(bytes);
-    this.queuedBytes += bytes;
+    this.#callBytes += bytes;
     const { limits, clock } = this.host.runtime;
     if (++this.#calls < limits.maxQueuedCalls || this.#channel.held) return;
     this.#heldAt = clock.now();
@@ -114,7 +141,7 @@ export class ClientSession extends BaseSession implements ChannelReader, Heartbe
 
   override callEnded(bytes: number): void {
     super.callEnded(bytes);
-    this.queuedBytes -= bytes;
+    this.#callBytes -= bytes;
     if (--this.#calls >= this.host.runtime.limits.maxQueuedCalls || !this.#channel.held) return;
     const now = this.host.runtime.clock.now();
     this.#limiter.creditPause(now - this.#heldAt, now);
@@ -141,6 +168,7 @@ export class ClientSession extends BaseSession implements ChannelReader, Heartbe
   onLost(reason: CloseReason): void {
     this.end(reason);
     // What still waits for an outbound hook has nobody to go to.
+    this.waiting?.drop();
     this.#closeChannel(reason);
   }
 
@@ -158,6 +186,7 @@ export class ClientSession extends BaseSession implements ChannelReader, Heartbe
 
   protected claim(uid: string): undefined {
     this.host.index.bind(this, uid);
+    this.host.onBound(this);
   }
 
   protected ended(reason: CloseReason): void {

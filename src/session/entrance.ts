@@ -16,8 +16,9 @@ export class Entrance implements TransportHost, ChannelHost {
   readonly flusher = new Flusher();
   readonly budget: BufferBudget;
   readonly #count: ConnectionCount;
-  /** Each channel, and whether it counts against the limits: one that was refused does not. */
-  readonly #channels = new Map<Channel, boolean>();
+  readonly #channels = new Set<Channel>();
+  /** These do not count against the limits. */
+  readonly #refused = new Set<Channel>();
   readonly #open = new WorkCount();
   #accepting = true;
 
@@ -27,26 +28,26 @@ export class Entrance implements TransportHost, ChannelHost {
     this.#count = new ConnectionCount(host.runtime.limits);
   }
 
-  get size(): number {
-    return this.#channels.size;
-  }
-
   accept(connection: Connection, info: ConnectionInfo): void {
     const refusal = this.#accepting
       ? this.#count.add(info.address)
       : new GameError('UNAVAILABLE', SHUTDOWN.message);
     const channel = new Channel(this, connection, info.address);
-    this.#channels.set(channel, !refusal);
+    this.#channels.add(channel);
+    if (refusal) this.#refused.add(channel);
     this.#open.begin();
     new Greeter(this.host, channel, info).begin(refusal);
     // Refused clients get time to read why, but no more of them at once than real ones.
-    if (refusal && this.#channels.size > 2 * this.runtime.limits.maxConnections + 16) connection.destroy();
+    if (refusal && this.#refused.size > this.runtime.limits.maxConnections + 16) connection.destroy();
   }
 
   onChannelGone(channel: Channel): void {
-    if (this.#channels.get(channel)) this.#count.remove(channel.address);
     this.#channels.delete(channel);
     this.#open.end();
+  }
+
+  onChannelSettled(channel: Channel): void {
+    if (!this.#refused.delete(channel)) this.#count.remove(channel.address);
   }
 
   stopAccepting(): void {
@@ -56,9 +57,9 @@ export class Entrance implements TransportHost, ChannelHost {
   /** Ends every session and handshake, and resolves when their connections are gone. */
   async closeAll(): Promise<void> {
     for (const session of this.host.index.byId.values()) session.end(SHUTDOWN);
-    for (const channel of this.#channels.keys()) if (!channel.established) channel.onError(SHUTDOWN);
+    for (const channel of this.#channels) if (!channel.established) channel.onError(SHUTDOWN);
     await this.runtime.within('closeTimeoutMs', 'Closing', this.#open.idle()).catch(() => {
-      for (const channel of this.#channels.keys()) {
+      for (const channel of this.#channels) {
         channel.connection.destroy();
         channel.onClose();
       }

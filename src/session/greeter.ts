@@ -19,7 +19,6 @@ export interface GreeterHost extends ClientSessionHost {
 
 /** Takes one connection through the connection hooks and the handshake, then hands it to its session. */
 export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
-  readonly queuedBytes = 0;
   sweepSlot: Set<Sleeper> | undefined;
   #session: ClientSession | undefined;
   /** Set once the client has been told that it is accepted. */

@@ -4,6 +4,8 @@ export interface Task {
   nextTask: Task | undefined;
   /** Begins the work, which calls `mailbox.release()` exactly once, now or later. Must not throw. */
   start(mailbox: Mailbox): void;
+  /** If the task can be given up: it has been taken out of the queue, and will not start. */
+  discard?(): void;
 }
 
 /** Runs tasks one at a time, in the order posted. Whoever posts bounds the queue. */
@@ -26,6 +28,25 @@ export class Mailbox {
     if (this.#last) this.#last.nextTask = task;
     else this.#first = task;
     this.#last = task;
+  }
+
+  /** Gives a task the next turn. Only the task that has the turn may call this. */
+  postNext(task: Task): void {
+    task.nextTask = this.#first;
+    this.#first = task;
+    this.#last ??= task;
+  }
+
+  /** Takes out the waiting tasks that can be given up. */
+  discardWaiting(): void {
+    const tasks: Task[] = [];
+    for (let task = this.#first; task; task = task.nextTask) tasks.push(task);
+    const kept = tasks.filter((task) => !task.discard);
+    for (const task of tasks) task.nextTask = undefined;
+    kept.forEach((task, index) => (task.nextTask = kept[index + 1]));
+    this.#first = kept[0];
+    this.#last = kept.at(-1);
+    for (const task of tasks) task.discard?.();
   }
 
   release(): void {

@@ -8,19 +8,13 @@ export class SessionIndex {
   /** The lists are replaced, never changed, so a caller can close sessions while it walks one. */
   readonly #byUid = new Map<string, readonly BaseSession[]>();
 
-  constructor(readonly multipleLogins: boolean) {}
-
   ofUser(uid: string): readonly BaseSession[] {
     return this.#byUid.get(uid) ?? NONE;
   }
 
-  /** The older session is ended here and now, so a stalled connection cannot hold up a login. */
   bind(session: BaseSession, uid: string): void {
-    const older = this.ofUser(uid);
     session.uid = uid;
-    this.#byUid.set(uid, [...older, session]);
-    if (this.multipleLogins) return;
-    for (const other of older) other.end({ code: 'REPLACED', message: 'The user logged in somewhere else' });
+    this.#byUid.set(uid, [...this.ofUser(uid), session]);
   }
 
   /** Returns whether the session had opened. */

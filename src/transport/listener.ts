@@ -73,7 +73,12 @@ class SharedPort {
     const { log } = this.host.runtime;
     const respond = http ? await createHttpHandler(this.options, this.host.runtime) : undefined;
     this.#server.on('request', (request, response) => {
-      response.on('close', () => this.#server.listening || this.#server.closeIdleConnections());
+      const visitor = this.#visitors.find(request.socket);
+      if (visitor) visitor.requests++;
+      response.on('error', (error) => log.failure('An HTTP response', error));
+      response.on('close', () => {
+        if (visitor && --visitor.requests === 0 && !this.#server.listening) visitor.socket.destroySoon();
+      });
       if (respond) respond(request, response);
       else sendStatus(response.setHeader('Connection', 'close'), 426);
     });
@@ -186,8 +191,24 @@ class SharedPort {
     }
   }
 
+  /** Java's HTTP client and others offer h2c with every request. Node has taken it as an upgrade, so it is read again. */
+  #declineUpgrade({ method, url, httpVersion, rawHeaders, socket }: IncomingMessage, head: Buffer): void {
+    const headers = rawHeaders.map((name, at) =>
+      at % 2 || /^upgrade$/i.test(name) ? '' : `${name}: ${rawHeaders[at + 1]}\r\n`,
+    );
+    socket.unshift(
+      Buffer.concat([
+        Buffer.from(`${method} ${url} HTTP/${httpVersion}\r\n${headers.join('')}\r\n`, 'latin1'),
+        head,
+      ]),
+    );
+    this.#serveHttp(socket);
+    socket.resume();
+  }
+
   #upgrade(request: IncomingMessage, head: Buffer): void {
     const visitor = this.#visitors.find(request.socket);
+    if (request.headers.upgrade?.toLowerCase() !== 'websocket') return this.#declineUpgrade(request, head);
     if (!visitor || this.options.websocket === false || !this.#upgrader.serves(request)) {
       return refuseUpgrade(request.socket, 404, 'No WebSocket at this path');
     }

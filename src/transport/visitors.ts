@@ -11,6 +11,8 @@ export interface Visitor extends Sleeper {
   address: string;
   /** The HTTP server has it, with timeouts of its own. */
   inHttp: boolean;
+  /** HTTP requests that have arrived and are not yet answered. */
+  requests: number;
   /** Stops tracking it. Runs by itself when the socket closes. */
   readonly leave: () => void;
 }
@@ -38,6 +40,7 @@ export class Visitors {
       socket,
       address,
       inHttp: false,
+      requests: 0,
       sweepSlot: undefined,
       wake: () => {
         const late = timeoutError('The first packet', 'limits.handshakeTimeoutMs', limits.handshakeTimeoutMs);
@@ -77,7 +80,7 @@ export class Visitors {
 
   /** Closes those not in an HTTP exchange, and resolves when the others have left too. */
   drain(): Promise<void> {
-    for (const visitor of this.#byEndpoints.values()) if (!visitor.inHttp) visitor.socket.destroy();
+    for (const visitor of this.#byEndpoints.values()) if (visitor.requests === 0) visitor.socket.destroy();
     return this.#present.idle();
   }
 

@@ -1,4 +1,4 @@
-import { Component, Handler, createApp } from 'kumquat';
+import { Component, Handler, Remote, createApp } from 'kumquat';
 import { describe, expect, test } from 'vitest';
 import { ManualClock } from '../support/manual-clock.js';
 import { launchTs } from '../support/processes.js';
@@ -132,6 +132,39 @@ describe('starting and stopping', () => {
     }
   });
 
+  test('half an HTTP request does not hold up stopping', async () => {
+    const { app, port } = await serve({ limits: { drainTimeoutMs: 600_000, handshakeTimeoutMs: 600_000 } });
+    const half = await rawSocket(port);
+    await half.send(Buffer.from('G'));
+    await rawClient(port);
+    await app.stop();
+    await half.closed;
+    expect(app.state).toBe('stopped');
+  });
+
+  test('close hooks can use RPC after a drain that ran out, and cannot hold up stopping for ever', async () => {
+    const saved: unknown[] = [];
+    @Component({ ordering: 'component' })
+    class Saver {
+      @Handler({ ordering: 'session' }) hang() {
+        return never();
+      }
+      @Remote({ ordering: 'none' }) save() {
+        return 'saved';
+      }
+      async onSessionClosed() {
+        saved.push(await app.rpc('saver').save());
+        await never();
+      }
+    }
+    const limits = { drainTimeoutMs: 20, lifecycleTimeoutMs: 300, handlerTimeoutMs: 600 };
+    const { app, connect } = await serve({ components: { saver: new Saver() }, limits });
+    for (const _ of range(100)) (await connect()).request('saver.hang').catch(() => {});
+    await app.stop();
+    expect(saved[0]).toBe('saved');
+    expect(saved.length).toBeLessThan(100);
+  });
+
   test('stopping while starting leaves nothing listening', async () => {
     const steps: string[] = [];
     const app = createApp({ components: { a: recorder('a', steps) }, logger: 'silent' });
@@ -172,6 +205,18 @@ describe('services while running', () => {
     app.broadcast('late.hi', {});
     expect((await old.message()).route).toBe('late.hi');
     expect(await old.call(dict['late.hi'])).toMatchObject({ code: 'NOT_FOUND' });
+  });
+
+  test('changes to one service take turns', async () => {
+    const steps: string[] = [];
+    const { app } = await serve();
+    const changes = [app.register('a', recorder('a', steps)), app.unregister('a'), app.unregister('a')];
+    expect((await Promise.allSettled(changes)).map(({ status }) => status)).toEqual([
+      'fulfilled',
+      'fulfilled',
+      'rejected',
+    ]);
+    expect(steps).toEqual(['a.init', 'a.afterInit', 'a.beforeShutdown', 'a.shutdown']);
   });
 
   test('unregister closes the routes, waits for calls, and frees the name', async () => {

@@ -273,6 +273,19 @@ export function componentBehaviour(deploy) {
       },
     );
 
+    test('an abort listener that throws is logged and harms nothing', async () => {
+      @Component()
+      class Clumsy {
+        @Handler({ timeout: 20 }) hang(_session, _message, { signal }) {
+          signal.addEventListener('abort', () => JSON.parse('{'));
+          return never();
+        }
+      }
+      const { connect, logs } = await deploy({ components: { clumsy: new Clumsy() } });
+      await expect((await connect()).request('clumsy.hang')).rejects.toMatchObject({ code: 'TIMEOUT' });
+      await expect.poll(() => logs.map(({ msg }) => msg)).toContain('An abort listener failed');
+    });
+
     test("a request's signal aborts when its session closes, and giving up is no error", async () => {
       const entered = latch();
       @Component()

@@ -201,3 +201,37 @@ test('sync handlers and hooks make no promise or timer', async () => {
   for (const id of range(100)) expect(await client.body()).toBe(id);
   expect(made).toEqual(['Immediate']);
 });
+
+test.each(['outbound', 'outboundBytes'])(
+  'output behind a slow hook at %s is bounded in bytes too',
+  async (stage) => {
+    const { app, connect, witness } = await serve({
+      limits: { maxUnsentBytes: 100_000, handlerTimeoutMs: 200 },
+    });
+    await connect();
+    const remove = app.pipeline[stage].add(() => {
+      remove();
+      app.pipeline[stage].add(turn);
+      return never();
+    });
+    for (const _ of range(5)) app.broadcast('big', 'x'.repeat(40_000));
+    await expect
+      .poll(() => witness.closed)
+      .toEqual([{ code: 'SLOW_CONSUMER', message: expect.stringContaining('limits.maxUnsentBytes') }]);
+  },
+);
+
+test('a push from inside a byte hook follows the message that the hook is working on', async () => {
+  const { app, connect } = await serve();
+  const [heard, release] = [collect(await connect(), 'n'), latch()];
+  const remove = app.pipeline.outboundBytes.add(({ session }) => {
+    remove();
+    session.push('n', 'nested');
+    return release;
+  });
+  app.broadcast('n', 'first');
+  await turn();
+  app.broadcast('n', 'last');
+  release.open();
+  await expect.poll(() => heard).toEqual(['first', 'nested', 'last']);
+});

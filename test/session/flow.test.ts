@@ -1,3 +1,4 @@
+import { deflateSync } from 'node:zlib';
 import { Component, Group, Handler } from 'kumquat';
 import { describe, expect, test, vi } from 'vitest';
 import { ManualClock } from '../support/manual-clock.js';
@@ -262,5 +263,38 @@ describe('limits', () => {
     await expect
       .poll(() => witness.closed)
       .toEqual([{ code: 'SLOW_CONSUMER', message: expect.stringContaining('limits.maxBufferedBytes') }]);
+  });
+});
+
+describe('what a session holds', () => {
+  test('counts until its calls have ended, and is dropped when the node is over its budget', async () => {
+    const gate = new Gate();
+    const { port, connect } = await serve({
+      components: { gate },
+      limits: { maxBufferedBytes: 1_000_000, maxConnections: 2 },
+    });
+    for (const _ of range(2)) {
+      const client = await dial(`tcp://127.0.0.1:${port}`);
+      for (const __ of range(7)) client.notify('gate.wait', 'x'.repeat(100_000));
+      await client.close();
+    }
+    await expect(connect()).rejects.toThrow('limits.maxConnections');
+    gate.release.open();
+    await expect.poll(() => connect().then(({ status }) => status)).toBe('open');
+    expect(gate.started).toBe(8);
+  });
+
+  test('is judged as each body inflates', async () => {
+    const { app, port } = await serve({
+      components: { gate: new Gate() },
+      limits: { maxBufferedBytes: 3_000_000 },
+    });
+    let inflated = 0;
+    app.pipeline.inboundBytes.add(() => inflated++);
+    const client = await rawClient(port);
+    const body = deflateSync(JSON.stringify('x'.repeat(900_000)));
+    client.write(...range(50).map(() => notify('gate.wait', body, { compressed: true })));
+    await client.closed;
+    expect(inflated).toBe(4);
   });
 });

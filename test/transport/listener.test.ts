@@ -107,6 +107,17 @@ describe('HTTP', () => {
     expect(bodies).toEqual(['file', 'Internal Server Error', '/kumquat.js']);
   });
 
+  test('declines an offer of h2c, and survives a response that is ended twice', async () => {
+    const onRequest = async (incoming, response) => response.end(await text(incoming)).end('again');
+    const { port, logs } = await serve({}, { onRequest });
+    const client = connectTcp(port, '127.0.0.1');
+    client.write(
+      'POST / HTTP/1.1\r\nHost: x\r\nConnection: Upgrade, close\r\nUpgrade: h2c\r\nContent-Length: 5\r\n\r\nhello',
+    );
+    expect(await text(client)).toMatch(/^HTTP\/1.1 200[^]*hello$/);
+    expect(logs.at(-1).msg).toBe('An HTTP response failed');
+  });
+
   test('headers that never end are cut off', async () => {
     const client = connectTcp((await serve({ limits: { handshakeTimeoutMs: 200 } })).port, '127.0.0.1');
     client.write('GET / HTTP/1.1\r\nHost: x\r\n');

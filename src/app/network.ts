@@ -1,0 +1,55 @@
+import type { Payload } from '../codec/bytes.js';
+import type { GameError } from '../codec/errors.js';
+import type { ClientEndpoint } from '../component/client-call.js';
+import type { ClientSession } from '../session/client-session.js';
+import type { Outgoing } from '../session/outgoing.js';
+
+/** One attempt at a call of a `@Remote` method. */
+export interface RpcRequest {
+  readonly route: string;
+  readonly message: Payload;
+  readonly headers: Record<string, string> | undefined;
+  readonly deadline: number;
+  /** At most one of these two is set. */
+  readonly node: string | undefined;
+  readonly key: string | undefined;
+  /** Set by the caller once it waits no more. */
+  abandoned: GameError | undefined;
+  /** Set by whoever has the call, to be told of that. */
+  onAbandoned: ((reason: GameError) => void) | undefined;
+}
+
+/** The outcome of asking for a key: the fencing number if it was granted, or the id of the node that has it. */
+export type Grant = { readonly fence: number } | { readonly owner: string };
+
+/** Decides who owns keys. */
+export interface Arbiter {
+  /** Whether this node's grants are certain to hold at this instant. */
+  readonly leased: boolean;
+  claim(name: string): Promise<Grant>;
+  release(name: string, fence: number): Promise<void>;
+}
+
+/** All that an app does beyond its own process. Without a cluster, there is nothing beyond it. */
+export interface Network extends Arbiter {
+  readonly nodeId: string;
+  /** A handler that another node has. */
+  endpointFor(route: string): ClientEndpoint | undefined;
+  /** Runs a `@Remote` method, here or elsewhere. */
+  call(request: RpcRequest): Promise<Payload>;
+  /** The nodes that have a `@Remote` method. */
+  nodesWith(route: string): string[];
+  isIdempotent(route: string): boolean;
+  /** Takes a push to the other gates: for some users or for all, except one session. */
+  push(message: Outgoing, uids: readonly string[] | undefined, except: string | undefined): void;
+  /** Kicks a user on the other gates. */
+  kick(uid: string, reason: string | undefined): void;
+  /** Takes a value to the other nodes' subscribers. */
+  publish(topic: string, value: Payload): void;
+  /** This node has its first subscriber to a topic, or has lost its last. */
+  onTopic(topic: string, subscribed: boolean): void;
+  /** A session whose client is connected here has logged in. */
+  onBound(session: ClientSession): void;
+  /** This node's services or listeners have changed. */
+  onChange(): void;
+}

@@ -1,0 +1,58 @@
+import type { Payload } from '../codec/bytes.js';
+import { GameError } from '../codec/errors.js';
+import type { Container } from '../component/container.js';
+import type { Calls } from '../component/invocation.js';
+import { RpcCall } from '../component/rpc-call.js';
+import { nameLimit } from '../runtime/limits.js';
+import { didYouMean } from '../runtime/suggestion.js';
+import type { Claims } from './claims.js';
+import type { RpcRequest } from './network.js';
+
+export function serviceOf(route: string): string {
+  return route.slice(0, Math.max(0, route.indexOf('.')));
+}
+
+export function noSuchRemote(route: string, known: Iterable<string>): GameError {
+  return new GameError(
+    'NOT_FOUND',
+    `No @Remote method is registered as "${route}".${didYouMean(route, known)}`,
+  );
+}
+
+/** Runs this node's `@Remote` methods, for callers here and on other nodes. */
+export class Remotes {
+  constructor(
+    private readonly container: Container,
+    private readonly calls: Calls,
+    private readonly claims: Claims,
+  ) {}
+
+  /** Resolves to the reply or, without running the method, to the owner of a key that is another node's. */
+  async run(request: RpcRequest): Promise<Payload | { owner: string }> {
+    const { route, key, message, deadline, headers } = request;
+    const { limits } = this.calls.runtime;
+    const endpoint = this.container.remotes.get(route);
+    if (!endpoint) throw noSuchRemote(route, this.container.remotes.keys());
+    if (this.calls.rpcCount >= limits.maxRpcCalls) {
+      throw new GameError('UNAVAILABLE', `The node is at ${nameLimit(limits, 'maxRpcCalls')}`);
+    }
+    this.calls.rpcCount++;
+    try {
+      const service = serviceOf(route);
+      const claim =
+        key === undefined
+          ? undefined
+          : (this.claims.serving(service, key) ?? (await this.claims.acquire(service, key)));
+      if (claim && 'owner' in claim) return claim;
+      if (request.abandoned) throw request.abandoned;
+      return await new Promise<Payload>((resolve, reject) => {
+        const terms = { deadline, headers: { ...headers }, claim };
+        const call = new RpcCall(this.calls, endpoint, message, terms, { resolve, reject });
+        request.onAbandoned = (reason) => call.abort(reason);
+        call.start();
+      });
+    } finally {
+      this.calls.rpcCount--;
+    }
+  }
+}

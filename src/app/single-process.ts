@@ -1,0 +1,60 @@
+import type { Payload } from '../codec/bytes.js';
+import { GameError } from '../codec/errors.js';
+import type { Container } from '../component/container.js';
+import type { Clock } from '../runtime/clock.js';
+import type { Grant, Network, RpcRequest } from './network.js';
+import type { Remotes } from './remotes.js';
+
+/** The network of an app that is in no cluster. */
+export class SingleProcess implements Network {
+  readonly nodeId = 'local';
+  readonly leased = true;
+  #fence = 0;
+
+  constructor(
+    private readonly container: Container,
+    private readonly remotes: Remotes,
+    private readonly clock: Clock,
+  ) {}
+
+  async call(request: RpcRequest): Promise<Payload> {
+    if (request.node !== undefined && request.node !== this.nodeId) throw noSuchNode(request.node);
+    return (await this.remotes.run(request)) as Payload;
+  }
+
+  nodesWith(route: string): string[] {
+    return this.container.remotes.has(route) ? [this.nodeId] : [];
+  }
+
+  isIdempotent(route: string): boolean {
+    return this.container.remotes.get(route)?.idempotent ?? false;
+  }
+
+  claim(): Promise<Grant> {
+    return Promise.resolve({ fence: (this.#fence = nextFence(this.#fence, this.clock)) });
+  }
+
+  release(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  endpointFor(): undefined {}
+  push(): void {}
+  kick(): void {}
+  publish(): void {}
+  onTopic(): void {}
+  onBound(): void {}
+  onChange(): void {}
+}
+
+/** Starts from the time in microseconds, so that it also rises across a restart that kept nothing. */
+export function nextFence(last: number, clock: Clock): number {
+  return Math.max(last + 1, Math.floor(clock.now() * 1000));
+}
+
+export function noSuchNode(id: string): GameError {
+  return new GameError(
+    'UNAVAILABLE',
+    `Node ${JSON.stringify(id)} cannot be reached, or does not have the service`,
+  );
+}
