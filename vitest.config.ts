@@ -7,6 +7,7 @@ export default defineConfig({
   resolve: {
     alias: [
       { find: /^kumquat$/, replacement: source('src/app/index.ts') },
+      { find: /^kumquat\/plugin$/, replacement: source('src/app/seam.ts') },
       { find: /^kumquat\/client$/, replacement: source('client-js/node.ts') },
       { find: /^kumquat\/(\w+)$/, replacement: source('src/$1/index.ts') },
     ],

@@ -1,6 +1,6 @@
 // Compiles the package, then bundles the script-tag client and the examples' pages.
 import { execFileSync } from 'node:child_process';
-import { rmSync } from 'node:fs';
+import { copyFileSync, rmSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import { build } from 'esbuild';
@@ -11,6 +11,7 @@ const tsc = join(dirname(manifest), require(manifest).bin.tsc);
 
 rmSync('dist', { recursive: true, force: true });
 execFileSync(process.execPath, [tsc, '-p', 'tsconfig.build.json'], { stdio: 'inherit' });
+copyFileSync('src/cluster/link/link.proto', 'dist/src/cluster/link/link.proto');
 
 const forBrowsers = { bundle: true, minify: true, target: 'es2022', logLevel: 'warning' };
 await build({

@@ -5,6 +5,8 @@ import { delimiter, join } from 'node:path';
 export const PROGRAMS = {
   chromium: { names: ['chromium', 'chromium-browser', 'google-chrome'], debian: 'chromium' },
   openssl: { names: ['openssl'], debian: 'openssl' },
+  etcd: { names: ['etcd'], debian: 'etcd-server' },
+  nats: { names: ['nats-server'], debian: 'nats-server' },
   git: { names: ['git'], debian: 'git' },
 };
 

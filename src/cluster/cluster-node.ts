@@ -1,0 +1,213 @@
+import { randomBytes } from 'node:crypto';
+import {
+  ignore,
+  type ClientEndpoint,
+  type ClientSession,
+  type Core,
+  type Grant,
+  type Network,
+  type Outgoing,
+  type RpcRequest,
+} from '../app/seam.js';
+import type { Payload } from '../codec/bytes.js';
+import { linkBus, type BusCarrier } from './bus-carriers.js';
+import { ClusterRpc } from './cluster-rpc.js';
+import { Forwarder } from './forwarder.js';
+import type { Offer } from './frames.js';
+import { Gates } from './gates.js';
+import { Guests } from './guests.js';
+import { grpcLinks } from './link/grpc-links.js';
+import type { LinkSettings, Links } from './link/wire.js';
+import { Mesh } from './mesh.js';
+import type { ClusterOptions } from './options.js';
+import { describeNode, type NodeInfo } from './peer.js';
+import { Placement } from './placement.js';
+import { embeddedRegistry } from './registry/embedded-registry.js';
+import { Lease } from './registry/lease.js';
+import type { Registry } from './registry/registry.js';
+import { Router } from './router.js';
+
+const LOAD_REPORT_MS = 1000;
+/** How long a starting node waits for links to the nodes that are registered, some of which may be dead. */
+const FIRST_LINKS_MS = 1500;
+
+/** One node: it builds the cluster's parts, starts and stops them, and is the app's network. */
+export class ClusterNode implements Network {
+  readonly nodeId: string;
+  readonly mesh: Mesh;
+  readonly #self: { readonly id: string; draining: boolean };
+  readonly #settings: LinkSettings;
+  readonly #links: Links;
+  readonly #registry: Registry;
+  readonly #bus: BusCarrier;
+  readonly #lease: Lease;
+  readonly #forwarder: Forwarder;
+  readonly #rpc: ClusterRpc;
+  readonly #gates: Gates;
+  #load = 0;
+  #cancelReport: () => void = ignore;
+
+  constructor(
+    private readonly core: Core,
+    id: string,
+    private readonly options: ClusterOptions,
+  ) {
+    const { runtime } = core;
+    const { name = 'kumquat', secret, tls, keepaliveMs = 5000, maxLinkBytes = 64 * 1024 * 1024 } = options;
+    this.nodeId = id;
+    this.#self = { id, draining: false };
+    this.#settings = { runtime, name, secret, tls, keepaliveMs, maxLinkBytes };
+    this.#links = options.links ?? grpcLinks();
+    this.#registry = options.registry ?? embeddedRegistry();
+    this.#lease = new Lease(runtime, () => {
+      runtime.log.limited(
+        'warn',
+        'lease',
+        {},
+        'The lease may have run out, so this node has stopped serving its keys',
+      );
+      core.claims.loseAll();
+    });
+    const mesh = (this.mesh = new Mesh(this.#settings, this.#links, () => this.#offer()));
+    const placement = new Placement(runtime);
+    const router = new Router(options.routing ?? {}, placement, runtime.limits.maxJsonDepth);
+    this.#forwarder = new Forwarder(core, mesh, router, placement);
+    this.#rpc = new ClusterRpc(core, mesh, placement, this.#self);
+    this.#gates = new Gates(core, mesh);
+    this.#bus = options.bus ?? linkBus(mesh);
+    new Guests(core, mesh, this.#self);
+  }
+
+  /** Nothing until the node listens. */
+  get info(): NodeInfo | undefined {
+    return (this.mesh.record as unknown) ? describeNode(this.mesh.record, this.#offer()) : undefined;
+  }
+
+  async start(): Promise<void> {
+    const { mesh, core } = this;
+    const { clock, sweep } = core.runtime;
+    const { type = 'node', version = '', labels = {} } = this.options;
+    core.network = this;
+    await this.#bus.start(this.#settings, core.subscribers);
+    const address = await this.#links.start(this.#settings, (wire) => mesh.accept(wire));
+    const instance = randomBytes(12).toString('hex');
+    const record = (mesh.record = {
+      id: this.nodeId,
+      instance,
+      startedAt: clock.now(),
+      address,
+      type,
+      version,
+      labels,
+    });
+    await this.#registry.start({
+      settings: this.#settings,
+      record,
+      lease: this.#lease,
+      onRecords: (records) => mesh.onRecords(records),
+    });
+    this.#reportLoad();
+    for (const until = clock.now() + FIRST_LINKS_MS; !mesh.complete && clock.now() < until;)
+      await sweep.sleep(0);
+  }
+
+  drain(): void {
+    this.#self.draining = true;
+    this.onChange();
+  }
+
+  /** The links go first, so that the last answers and closes arrive. */
+  async stop(): Promise<void> {
+    this.#cancelReport();
+    this.#lease.end();
+    await Promise.all([this.mesh.stop(), this.#registry.stop(), this.#bus.stop()]);
+    this.#lease.end();
+    await this.#links.stop();
+  }
+
+  get leased(): boolean {
+    return this.#lease.valid;
+  }
+
+  claim(name: string): Promise<Grant> {
+    return this.#registry.claim(name);
+  }
+
+  release(name: string, fence: number): Promise<void> {
+    return this.#registry.release(name, fence);
+  }
+
+  endpointFor(route: string): ClientEndpoint | undefined {
+    return this.#forwarder.endpointFor(route);
+  }
+
+  call(request: RpcRequest): Promise<Payload> {
+    return this.#rpc.call(request);
+  }
+
+  nodesWith(route: string): string[] {
+    return this.#rpc.nodesWith(route);
+  }
+
+  isIdempotent(route: string): boolean {
+    return this.#rpc.isIdempotent(route);
+  }
+
+  push(message: Outgoing, uids: readonly string[] | undefined, except: string | undefined): void {
+    this.#gates.push(message, uids, except);
+  }
+
+  kick(uid: string, reason: string | undefined): void {
+    this.#gates.kick(uid, reason);
+  }
+
+  publish(topic: string, value: Payload): void {
+    this.#bus.publish(topic, value);
+  }
+
+  onTopic(topic: string, subscribed: boolean): void {
+    this.#bus.setSubscribed(topic, subscribed);
+  }
+
+  onBound(session: ClientSession): void {
+    for (const visit of this.#forwarder.visits.of(session)) visit.sync(false);
+    if (!this.core.multipleLogins) this.#gates.onLogin(session);
+  }
+
+  onChange(): void {
+    this.mesh.tellAll('offer', this.#offer());
+  }
+
+  #offer(): Offer {
+    const { container, entry, pushRoutes } = this.core;
+    const handlers = [...container.handlers].map(
+      ([route, { ordering, timeoutMs, timeoutOption }]) =>
+        [route, { ordering, timeoutMs, timeoutOption }] as const,
+    );
+    return {
+      handlers: Object.fromEntries(handlers),
+      remotes: Object.fromEntries(
+        [...container.remotes].map(([route, { idempotent }]) => [route, { idempotent }]),
+      ),
+      services: container.services.map((service) => service.name),
+      pushes: pushRoutes,
+      gate: entry !== undefined,
+      clientUrl: entry && (this.options.clientUrl ?? entry.url),
+      draining: this.#self.draining,
+      load: this.#load,
+    };
+  }
+
+  #reportLoad(): void {
+    const { runtime, index } = this.core;
+    try {
+      const load = this.options.load ? this.options.load() : index.byId.size;
+      if (!Number.isFinite(load)) throw new TypeError('It must return a finite number');
+      this.#load = load;
+    } catch (error) {
+      runtime.log.failure('The cluster\'s "load" function', error);
+    }
+    this.mesh.tellAll('load', this.#load);
+    this.#cancelReport = runtime.clock.setTimer(() => this.#reportLoad(), LOAD_REPORT_MS);
+  }
+}

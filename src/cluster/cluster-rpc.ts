@@ -1,0 +1,220 @@
+import { noSuchNode, noSuchRemote, serviceOf, type Core, type RpcRequest } from '../app/seam.js';
+import type { Payload } from '../codec/bytes.js';
+import { fromErrorBody, toErrorBody } from '../codec/error-body.js';
+import { GameError, internalError } from '../codec/errors.js';
+import type { ByteReader } from '../codec/varint.js';
+import { Flag, Frame, jsonFlag, packHeaders, readHeaders, readPayload } from './frames.js';
+import { readTextField } from './link/frame-writer.js';
+import type { Mesh } from './mesh.js';
+import type { Peer } from './peer.js';
+import type { Placement } from './placement.js';
+import { Providers, noProvider } from './router.js';
+
+/** A reply, or a bounce: the call did not run. */
+type Outcome = Payload | { owner: string | undefined };
+
+const isBounce = (outcome: Outcome): outcome is { owner: string | undefined } =>
+  typeof outcome === 'object' && !(outcome instanceof Uint8Array);
+
+interface Exchange {
+  readonly sent: Map<number, { resolve(outcome: Outcome): void; reject(error: GameError): void }>;
+  readonly served: Map<number, RpcRequest>;
+}
+
+/** Calls of `@Remote` methods between nodes, on both sides. */
+export class ClusterRpc {
+  readonly #routes = new Map<string, { providers: Providers; idempotent: boolean }>();
+  readonly #exchanges = new Map<Peer, Exchange>();
+  #lastNumber = 0;
+
+  constructor(
+    private readonly core: Core,
+    private readonly mesh: Mesh,
+    private readonly placement: Placement,
+    private readonly self: { readonly id: string; readonly draining: boolean },
+  ) {
+    mesh.on('join', (peer) => this.#exchanges.set(peer, { sent: new Map(), served: new Map() }));
+    mesh.on('offer', () => this.#refresh()).on('leave', (peer) => this.#onLeave(peer));
+    mesh.onFrame(Frame.Rpc, (peer, reader) => this.#serve(peer, reader));
+    mesh.onFrame(Frame.RpcAnswer, (peer, reader) => {
+      const [waiter, flags] = [this.#exchanges.get(peer)!.sent.get(reader.varint()), reader.varint()];
+      if (flags & Flag.Error) waiter?.reject(fromErrorBody(JSON.parse(readTextField(reader))));
+      else waiter?.resolve(readPayload(reader, flags));
+    });
+    mesh.onNotice('rpcBounce', (peer, { call, owner }) =>
+      this.#exchanges.get(peer)!.sent.get(call)?.resolve({ owner }),
+    );
+    mesh.onNotice('rpcCancel', (peer, { call, error }) =>
+      abandon(this.#exchanges.get(peer)!.served.get(call), fromErrorBody(error)),
+    );
+  }
+
+  nodesWith(route: string): string[] {
+    const others = this.#routes.get(route)?.providers.open.map(({ id }) => id) ?? [];
+    return this.core.container.remotes.has(route) ? [this.self.id, ...others] : others;
+  }
+
+  isIdempotent(route: string): boolean {
+    return (this.core.container.remotes.get(route) ?? this.#routes.get(route))?.idempotent ?? false;
+  }
+
+  async call(request: RpcRequest): Promise<Payload> {
+    const { route, key } = request;
+    const name = key === undefined ? undefined : `${serviceOf(route)}.${key}`;
+    for (let bounces = 1; !request.abandoned; bounces++) {
+      const node = this.#pick(request, name);
+      const outcome = await (node === this.self ? this.#runHere(request) : this.#send(node as Peer, request));
+      if (!isBounce(outcome)) return outcome;
+      await this.placement.bounced(name, outcome.owner, node.id, bounces, this.#candidates(route, 'all'));
+    }
+    throw request.abandoned;
+  }
+
+  #candidates(route: string, which: 'all' | 'open'): readonly { id: string }[] {
+    const others = this.#routes.get(route)?.providers[which] ?? [];
+    const here = this.core.container.remotes.has(route) && (which === 'all' || !this.self.draining);
+    return here ? [this.self, ...others] : others;
+  }
+
+  #pick({ route, node: id, key }: RpcRequest, name: string | undefined): { id: string } {
+    const providers = this.#routes.get(route)?.providers;
+    const here = this.core.container.remotes.has(route);
+    if (!here && !providers)
+      throw noSuchRemote(route, [...this.#routes.keys(), ...this.core.container.remotes.keys()]);
+    if (id !== undefined) {
+      const named = this.#candidates(route, 'all').find((node) => node.id === id);
+      if (!named) throw noSuchNode(id);
+      return named;
+    }
+    if (here && (key === undefined || this.core.claims.serving(serviceOf(route), key))) return this.self;
+    const node =
+      name === undefined
+        ? providers!.nextOf(providers!.open)
+        : this.placement.guess(name, this.#candidates(route, 'all'), this.#candidates(route, 'open'));
+    if (!node) throw noProvider(serviceOf(route));
+    return node;
+  }
+
+  #runHere(request: RpcRequest): Promise<Outcome> {
+    const { route, key } = request;
+    const wouldClaim = key !== undefined && !this.core.claims.serving(serviceOf(route), key);
+    return wouldClaim && this.self.draining
+      ? Promise.resolve({ owner: undefined })
+      : this.core.remotes.run(request);
+  }
+
+  async #send(peer: Peer, request: RpcRequest): Promise<Outcome> {
+    const { maxRpcCalls } = this.core.runtime.limits;
+    const { sent } = this.#exchanges.get(peer)!;
+    if (sent.size + peer.waiting.size >= maxRpcCalls) {
+      throw new GameError(
+        'UNAVAILABLE',
+        `Node "${peer.id}" has limits.maxRpcCalls (${maxRpcCalls}) of this node's calls`,
+      );
+    }
+    const number = ++this.#lastNumber;
+    const outcome = new Promise<Outcome>((resolve, reject) => {
+      const waiter = {
+        resume: () => {
+          if (peer.link.closed) return resolve({ owner: undefined });
+          try {
+            this.#write(peer, number, request);
+            sent.set(number, { resolve, reject });
+          } catch (error) {
+            reject(error as Error);
+          }
+        },
+      };
+      request.onAbandoned = (error) => {
+        peer.waiting.delete(waiter);
+        if (sent.has(number)) peer.tell('rpcCancel', { call: number, error: toErrorBody(error) });
+        reject(error);
+      };
+      if (peer.busy) peer.waiting.add(waiter);
+      else waiter.resume();
+    });
+    return outcome.finally(() => sent.delete(number));
+  }
+
+  #write(
+    { writer }: Peer,
+    number: number,
+    { route, key, node, message, headers, deadline }: RpcRequest,
+  ): void {
+    const packedHeaders = packHeaders(headers);
+    writer
+      .begin(Frame.Rpc)
+      .varint(number)
+      .varint(jsonFlag(message) | (node === undefined ? 0 : Flag.Addressed))
+      .varint(Math.max(0, Math.ceil(deadline - this.core.runtime.clock.now())))
+      .field(route)
+      .field(key ?? '')
+      .field(packedHeaders)
+      .field(message)
+      .end();
+  }
+
+  #serve(peer: Peer, reader: ByteReader): void {
+    const { container, dispatcher, runtime } = this.core;
+    const [number, flags, leftMs] = [reader.varint(), reader.varint(), reader.varint()];
+    const request: RpcRequest = {
+      route: readTextField(reader),
+      key: readTextField(reader) || undefined,
+      headers: readHeaders(reader),
+      message: readPayload(reader, flags),
+      deadline: runtime.clock.now() + leftMs,
+      node: undefined,
+      abandoned: undefined,
+      onAbandoned: undefined,
+    };
+    if (!container.remotes.has(request.route) || (dispatcher.refusal && !(flags & Flag.Addressed))) {
+      return peer.tell('rpcBounce', { call: number });
+    }
+    const { served } = this.#exchanges.get(peer)!;
+    const answer = (answerFlags: number, payload: Payload): void =>
+      peer.writer.begin(Frame.RpcAnswer).varint(number).varint(answerFlags).field(payload).end();
+    const fail = (error: GameError): void => answer(Flag.Error, JSON.stringify(toErrorBody(error)));
+    served.set(number, request);
+    this.#runHere(request)
+      .then(
+        (outcome) =>
+          isBounce(outcome)
+            ? peer.tell('rpcBounce', { call: number, owner: outcome.owner })
+            : answer(jsonFlag(outcome), outcome),
+        fail,
+      )
+      .finally(() => served.delete(number))
+      .catch((error: unknown) => {
+        runtime.log.failure('Sending the answer to an RPC', error, { route: request.route });
+        fail(internalError());
+      });
+  }
+
+  #refresh(): void {
+    const peers = [...this.mesh.peers.values()];
+    for (const [route, { idempotent }] of peers.flatMap(({ offer }) => Object.entries(offer.remotes))) {
+      this.#routes.set(route, {
+        providers: this.#routes.get(route)?.providers ?? new Providers(route),
+        idempotent,
+      });
+    }
+    for (const [route, { providers }] of this.#routes)
+      providers.update(peers.filter(({ offer }) => Object.hasOwn(offer.remotes, route)));
+  }
+
+  #onLeave(peer: Peer): void {
+    const { sent, served } = this.#exchanges.get(peer)!;
+    this.#exchanges.delete(peer);
+    this.#refresh();
+    for (const waiter of sent.values())
+      waiter.reject(new GameError('UNAVAILABLE', `Node "${peer.id}" has gone, and the call may have run`));
+    for (const request of served.values())
+      abandon(request, new GameError('CANCELLED', 'The calling node has gone'));
+  }
+}
+
+function abandon(request: RpcRequest | undefined, reason: GameError): void {
+  if (!request) return;
+  request.abandoned = reason;
+  request.onAbandoned?.(reason);
+}

@@ -1,0 +1,68 @@
+import { randomBytes } from 'node:crypto';
+import { rules, type Plugin } from '../app/seam.js';
+import { ClusterNode } from './cluster-node.js';
+import { checkClusterOptions, type ClusterOptions } from './options.js';
+import type { NodeInfo } from './peer.js';
+
+/** The plugin that makes an app a node, and that node's view of the cluster. */
+export interface Cluster extends Plugin {
+  readonly id: string;
+  /** This node, and every node that it has a link to. */
+  nodes(): NodeInfo[];
+  /** The gates that take new clients, least loaded first: for a login service to hand out. */
+  gates(): NodeInfo[];
+  /** Tells of other nodes as their links come and go. Returns a function that stops listening. */
+  on(event: 'join' | 'leave', listener: (node: NodeInfo) => unknown): () => void;
+}
+
+/**
+ * Makes an app a node of a cluster. One that listens for clients is a gate, and one that only starts is a backend.
+ *
+ * @example
+ * const app = createApp({ components: { chat: new Chat() }, plugins: [cluster({ registry: etcdRegistry() })] });
+ * await app.start();
+ */
+export function cluster(options: ClusterOptions = {}): Cluster {
+  checkClusterOptions(options);
+  const id = options.id ?? `${options.type ?? 'node'}-${randomBytes(4).toString('hex')}`;
+  const listeners = new Set<{ event: string; listener: (node: NodeInfo) => unknown }>();
+  let node: ClusterNode | undefined;
+  let owner: unknown;
+
+  const nodes = (): NodeInfo[] =>
+    node?.info ? [node.info, ...[...node.mesh.peers.values()].map(({ info }) => info)] : [];
+  return {
+    name: 'cluster',
+    id,
+    nodes,
+    gates: () =>
+      nodes()
+        .filter(({ gate, draining }) => gate && !draining)
+        .toSorted((a, b) => a.load - b.load),
+    on(event, listener) {
+      rules.checkValue('cluster.on: the event', event, rules.oneOf('join', 'leave'));
+      const entry = { event, listener };
+      listeners.add(entry);
+      return () => void listeners.delete(entry);
+    },
+
+    start({ core, runtime }) {
+      if (node) throw new Error('This cluster() is already a node of another app. Make one for each');
+      owner = core;
+      node = new ClusterNode(core, id, options);
+      for (const event of ['join', 'leave'] as const) {
+        node.mesh.on(event, ({ info }) => {
+          for (const entry of listeners) {
+            if (entry.event !== event) continue;
+            Promise.resolve(info)
+              .then(entry.listener)
+              .catch((error: unknown) => runtime.log.failure(`A listener to "${event}"`, error));
+          }
+        });
+      }
+      return node.start();
+    },
+    drain: ({ core }) => core === owner && node?.drain(),
+    stop: ({ core }) => core === owner && node?.stop(),
+  };
+}

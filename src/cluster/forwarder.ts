@@ -1,0 +1,217 @@
+import {
+  Outgoing,
+  SWEEP_STEP_MS,
+  WorkCount,
+  outputSpec,
+  type ClientCall,
+  type ClientEndpoint,
+  type ClientSession,
+  type Core,
+} from '../app/seam.js';
+import { decodeError, toErrorBody } from '../codec/error-body.js';
+import { GameError } from '../codec/errors.js';
+import { MessageType } from '../codec/message.js';
+import type { ByteReader } from '../codec/varint.js';
+import { Flag, Frame, readHeaders, type Notices } from './frames.js';
+import { readField, readTextField } from './link/frame-writer.js';
+import type { Mesh } from './mesh.js';
+import type { Peer } from './peer.js';
+import type { Placement } from './placement.js';
+import { Providers, type Destination, type Router } from './router.js';
+import type { SentCall, Visit } from './visit.js';
+import { Visits } from './visits.js';
+
+/** Reads the body of an `Answer`, a `Push` or a `Fanout` into a message. It is never decoded. */
+export function fillRelayed(message: Outgoing, flags: number, body: Uint8Array): Outgoing {
+  if (flags & Flag.Error) {
+    message.setError(decodeError(body));
+  } else {
+    message.payload = body;
+    message.isJson = (flags & Flag.Json) !== 0;
+  }
+  return message;
+}
+
+export function readPush(reader: ByteReader): Outgoing {
+  const flags = reader.varint();
+  const message = new Outgoing(MessageType.Push, 0, readTextField(reader), (flags & Flag.Droppable) !== 0);
+  return fillRelayed(message, flags, readField(reader));
+}
+
+/** One call, from its turn on the gate until a backend has finished it. */
+class Errand implements SentCall {
+  destination: Destination | undefined;
+  visit: Visit<Errand> | undefined;
+  bounces = 0;
+
+  constructor(
+    private readonly forwarder: Forwarder,
+    readonly number: number,
+    readonly call: ClientCall,
+    readonly providers: Providers,
+    readonly resolve: () => void,
+    readonly reject: (error: unknown) => void,
+  ) {}
+
+  resume(): void {
+    this.forwarder.send(this, true);
+  }
+}
+
+/** On a gate: sends calls to backends, and their answers and pushes to clients. */
+export class Forwarder {
+  readonly visits: Visits<Errand>;
+  /** A route stays when its last node goes, so that it is then `UNAVAILABLE` and not `NOT_FOUND`. */
+  readonly #routes = new Map<string, { endpoint: ClientEndpoint; providers: Providers }>();
+  readonly #calls = new WorkCount();
+  #lastNumber = 0;
+
+  constructor(
+    private readonly core: Core,
+    private readonly mesh: Mesh,
+    private readonly router: Router,
+    private readonly placement: Placement,
+  ) {
+    this.visits = new Visits(core);
+    mesh.on('offer', (peer) => this.#learn(peer)).on('leave', (peer) => this.#onLeave(peer));
+    mesh.onFrame(Frame.Answer, (peer, reader) => this.#onAnswer(peer, reader));
+    mesh.onFrame(Frame.Done, (peer, reader) =>
+      this.visits.at(peer, reader.varint())?.take(reader.varint())?.resolve(),
+    );
+    mesh.onFrame(Frame.Forward, (peer, reader) => this.#onForward(peer, reader));
+    mesh.onFrame(Frame.Push, (peer, reader) => {
+      const message = readPush(reader);
+      while (!reader.done) this.visits.at(peer, reader.varint())?.session.send(message);
+    });
+    this.#onVisit('patch', (visit, { patch, seen }) => visit.applyPatch(patch, seen));
+    this.#onVisit('bind', (visit, { ask, uid }) => void this.#bind(visit, ask, uid));
+    this.#onVisit('end', (visit, { reason }) => visit.session.end(reason));
+    this.#onVisit('left', (visit) => this.#lose(visit, (errand) => this.send(errand)));
+    this.#onVisit('bounce', (visit, { call, owner }) => this.#onBounce(visit.take(call), owner));
+  }
+
+  endpointFor(route: string): ClientEndpoint | undefined {
+    return this.#routes.get(route)?.endpoint;
+  }
+
+  /** Routes a call and sends it, or lets it wait for room on the link: its body is already counted on the gate. */
+  send(errand: Errand, hasWaited = false): void {
+    const { call, providers } = errand;
+    if (call.finished) return;
+    try {
+      if (!hasWaited || errand.destination?.peer.link.closed) {
+        const last = this.visits
+          .of(call.session)
+          .findLast((visit) => visit.services.has(providers.service) && !visit.peer.offer.draining);
+        errand.destination = this.router.route(call, providers, last?.peer);
+        if (errand.destination.peer.busy) return void errand.destination.peer.waiting.add(errand);
+      }
+      const { peer, key } = errand.destination!;
+      errand.visit = this.visits.open(call.session as ClientSession, peer);
+      // The backend waits a little longer, so that a timeout is worded here as it would be in one process.
+      errand.visit.send(errand, key, call.deadline - this.core.runtime.clock.now() + 2 * SWEEP_STEP_MS);
+      errand.visit.services.add(providers.service);
+    } catch (error) {
+      errand.reject(error);
+    }
+  }
+
+  #run(call: ClientCall, providers: Providers): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const errand = new Errand(this, ++this.#lastNumber, call, providers, resolve, reject);
+      call.onAbort = (error) => {
+        const { visit, number, destination } = errand;
+        destination?.peer.waiting.delete(errand);
+        if (visit?.take(number))
+          visit.peer.tell('cancel', { handle: visit.handle, call: number, error: toErrorBody(error) });
+      };
+      this.send(errand);
+    });
+  }
+
+  #learn({ offer }: Peer): void {
+    const output = outputSpec('raw', undefined);
+    for (const [route, { ordering, timeoutMs, timeoutOption }] of Object.entries(offer.handlers)) {
+      const providers = this.#routes.get(route)?.providers ?? new Providers(route);
+      // A component's own order is kept on its backend.
+      const own = {
+        route,
+        ordering,
+        timeoutMs,
+        timeoutOption,
+        output,
+        mailbox: undefined,
+        calls: this.#calls,
+      };
+      this.#routes.set(route, { providers, endpoint: { ...own, run: (call) => this.#run(call, providers) } });
+    }
+    this.core.offerCodes([...offer.pushes, ...Object.keys(offer.handlers)]);
+    this.#refresh();
+  }
+
+  #refresh(): void {
+    const peers = [...this.mesh.peers.values()];
+    for (const [route, { providers }] of this.#routes)
+      providers.update(peers.filter(({ offer }) => Object.hasOwn(offer.handlers, route)));
+  }
+
+  #onVisit<Name extends 'patch' | 'bind' | 'end' | 'left' | 'bounce'>(
+    name: Name,
+    handler: (visit: Visit<Errand>, notice: Notices[Name]) => void,
+  ): void {
+    this.mesh.onNotice(name, (peer, notice) => {
+      const visit = this.visits.at(peer, notice.handle);
+      if (visit) handler(visit, notice);
+    });
+  }
+
+  #onAnswer(peer: Peer, reader: ByteReader): void {
+    const call = this.visits.at(peer, reader.varint())?.find(reader.varint())?.call;
+    if (!call) return;
+    const message = new Outgoing(MessageType.Response, call.id, call.route, false);
+    call.relay(fillRelayed(message, reader.varint(), readField(reader)));
+  }
+
+  #onForward(peer: Peer, reader: ByteReader): void {
+    const errand = this.visits.at(peer, reader.varint())?.take(reader.varint());
+    if (!errand) return;
+    try {
+      const [flags, route, headers] = [reader.varint(), readTextField(reader), readHeaders(reader)];
+      if (headers) Object.assign(errand.call.headers, headers);
+      errand.call.forwardPacked(route, Buffer.from(readField(reader)), (flags & Flag.Json) !== 0);
+      errand.resolve();
+    } catch (error) {
+      errand.reject(error);
+    }
+  }
+
+  async #bind({ session, peer, handle }: Visit<Errand>, ask: number, uid: string): Promise<void> {
+    const error = await session.bind(uid).then(() => undefined, toErrorBody);
+    peer.tell('bound', { handle, ask, error });
+  }
+
+  #onBounce(errand: Errand | undefined, owner: string | undefined): void {
+    if (!errand) return;
+    const { providers, destination, visit } = errand;
+    const name = destination!.key === undefined ? undefined : `${providers.service}.${destination!.key}`;
+    if (owner !== undefined) visit!.services.delete(providers.service);
+    this.placement
+      .bounced(name, owner, destination!.peer.id, ++errand.bounces, providers.all)
+      .then(() => this.send(errand), errand.reject);
+  }
+
+  #onLeave(peer: Peer): void {
+    this.#refresh();
+    for (const visit of this.visits.with(peer)) {
+      // These may have run, so they are never sent again.
+      this.#lose(visit, ({ reject, call }) =>
+        reject(new GameError('UNAVAILABLE', `The node that was running ${call.route} has gone`)),
+      );
+    }
+  }
+
+  #lose(visit: Visit<Errand>, settle: (errand: Errand) => void): void {
+    this.visits.lose(visit);
+    for (const errand of visit.calls.splice(0)) settle(errand);
+  }
+}

@@ -1,0 +1,115 @@
+import type { Payload } from '../codec/bytes.js';
+import type { ErrorBody } from '../codec/error-body.js';
+import type { CloseReason } from '../codec/errors.js';
+import type { ByteReader } from '../codec/varint.js';
+import type { ClientInfo, Ordering } from '../app/index.js';
+import { readField, readTextField } from './link/frame-writer.js';
+
+/**
+ * The frames between nodes. Those on the path of a message are binary; all others are a `Notice` in JSON. Numbers
+ * are varints, and text and bodies follow their length. A node ignores a type or a notice that it does not know.
+ */
+export const Frame = {
+  /** name, JSON */
+  Notice: 0,
+  /** Gate to backend: handle, call, flags, hops, milliseconds left, route, key, headers, body */
+  Call: 1,
+  /** handle, call, flags, body */
+  Answer: 2,
+  /** The call has ended, and the session's next one may start: handle, call */
+  Done: 3,
+  /** As `Done`, and hands the call on: handle, call, flags, route, headers, body */
+  Forward: 4,
+  /** flags, route, body, and to the end of the frame the handles of its recipients */
+  Push: 5,
+  /** A push to users or to all: flags, route, body, `Audience` */
+  Fanout: 6,
+  /** call, flags, milliseconds left, route, key, headers, message */
+  Rpc: 7,
+  /** call, flags, result */
+  RpcAnswer: 8,
+  /** flags, topic, value */
+  Publish: 9,
+} as const;
+
+export const Flag = { Json: 1, Error: 2, Notify: 4, Droppable: 8, Addressed: 16 } as const;
+
+export const jsonFlag = (payload: Payload): number => (typeof payload === 'string' ? Flag.Json : 0);
+
+/** Reads what `jsonFlag` marked. Bytes are copied, since game code may keep them. */
+export function readPayload(reader: ByteReader, flags: number): Payload {
+  return flags & Flag.Json ? readTextField(reader) : Buffer.from(readField(reader));
+}
+
+export const packHeaders = (headers: object | undefined): string => (headers ? JSON.stringify(headers) : '');
+
+export function readHeaders(reader: ByteReader): Record<string, string> | undefined {
+  const text = readTextField(reader);
+  return text === '' ? undefined : (JSON.parse(text) as Record<string, string>);
+}
+
+export interface Audience {
+  uids?: readonly string[];
+  /** Session ids. */
+  except: string[];
+}
+
+/** What a node offers. It sends this when a link opens, and again at each change. */
+export interface Offer {
+  handlers: Record<string, { ordering: Ordering; timeoutMs: number; timeoutOption: string }>;
+  remotes: Record<string, { idempotent: boolean }>;
+  services: string[];
+  pushes: readonly string[];
+  gate: boolean;
+  clientUrl?: string;
+  draining: boolean;
+  load: number;
+}
+
+/** The top-level fields of `session.data` that have changed. */
+export interface Patch {
+  set: Record<string, unknown>;
+  unset: string[];
+}
+
+export interface SessionState {
+  handle: number;
+  uid: string;
+  rttMs: number;
+  patch?: Patch;
+}
+
+/** A call that did not run, so it can go elsewhere: to `owner`, if its key has one. */
+export interface Bounce {
+  call: number;
+  owner?: string;
+}
+
+/** A handle is a gate's number for one session on one link. */
+export interface Notices {
+  offer: Offer;
+  load: number;
+  topics: { add: string[]; remove: string[] };
+
+  attach: SessionState & { id: string; client: ClientInfo };
+  state: SessionState;
+  cancel: { handle: number; call: number; error: ErrorBody };
+  bound: { handle: number; ask: number; error?: ErrorBody };
+  /** The session has ended. Calls that its client had sent may still follow, until `detach`. */
+  closed: { handle: number; reason: CloseReason };
+  detach: { handle: number };
+
+  /** `seen` counts the gate's patches that the backend had applied. */
+  patch: { handle: number; patch: Patch; seen: number };
+  bind: { handle: number; ask: number; uid: string };
+  end: { handle: number; reason: CloseReason };
+  /** The backend serves the session no more, but the session goes on. */
+  left: { handle: number };
+  bounce: Bounce & { handle: number };
+
+  rpcCancel: { call: number; error: ErrorBody };
+  rpcBounce: Bounce;
+
+  kick: { uid: string; reason?: string };
+  logins: [uid: string, stamp: number, sessionId: string][];
+}

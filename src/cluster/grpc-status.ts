@@ -1,0 +1,32 @@
+import type { ServiceError } from '@grpc/grpc-js';
+import { GameError } from '../codec/errors.js';
+
+/** By gRPC status number. The statuses that are missing mean a fault of the server. */
+const CODES: Readonly<Record<number, string>> = {
+  1: 'CANCELLED',
+  3: 'BAD_REQUEST',
+  4: 'TIMEOUT',
+  5: 'NOT_FOUND',
+  6: 'ALREADY_EXISTS',
+  7: 'FORBIDDEN',
+  8: 'RATE_LIMITED',
+  9: 'FAILED_PRECONDITION',
+  10: 'ABORTED',
+  11: 'BAD_REQUEST',
+  12: 'NOT_FOUND',
+  14: 'UNAVAILABLE',
+  16: 'UNAUTHENTICATED',
+};
+
+/** The text of these comes from the gRPC library, and names addresses that clients should not learn. */
+const OWN_TEXT: Readonly<Record<string, string>> = {
+  CANCELLED: 'The call was cancelled',
+  TIMEOUT: 'The gRPC server did not answer in time',
+  UNAVAILABLE: 'The gRPC server cannot be reached',
+};
+
+/** A fault of the server stays an ordinary error, so it is logged and reaches the client as `INTERNAL`. */
+export function toGameError(error: ServiceError): Error {
+  const code = CODES[error.code];
+  return code ? new GameError(code, OWN_TEXT[code] ?? error.details, undefined, { cause: error }) : error;
+}

@@ -1,0 +1,133 @@
+import { NO_ID, serviceOf, type Core, type Incoming, type ServedClaim } from '../app/seam.js';
+import { fromErrorBody } from '../codec/error-body.js';
+import type { CloseReason, GameError } from '../codec/errors.js';
+import type { ByteReader } from '../codec/varint.js';
+import { Flag, Frame, readHeaders, type Notices } from './frames.js';
+import { readField, readTextField } from './link/frame-writer.js';
+import type { Mesh } from './mesh.js';
+import type { Peer } from './peer.js';
+import { GuestCall, RemoteSession } from './remote-session.js';
+import { removeFrom } from './visit.js';
+
+const GATE_GONE: CloseReason = { code: 'DISCONNECTED', message: "The link to the session's gate was lost" };
+
+/** On a backend: the sessions that gates have brought, and their calls. */
+export class Guests {
+  readonly #byGate = new Map<Peer, Map<number, RemoteSession>>();
+
+  constructor(
+    private readonly core: Core,
+    private readonly mesh: Mesh,
+    private readonly self: { readonly draining: boolean },
+  ) {
+    mesh.on('join', (peer) => this.#byGate.set(peer, new Map())).on('leave', (peer) => this.#onLeave(peer));
+    mesh.onFrame(Frame.Call, (peer, reader) => this.#onCall(peer, reader));
+    mesh.onNotice('attach', (peer, notice) => this.#attach(peer, notice));
+    this.#onSession('state', (session, notice) => session.onState(notice));
+    this.#onSession('bound', (session, notice) => session.onBound(notice));
+    this.#onSession('closed', (session, { reason }) => session.onClosed(reason));
+    this.#onSession('detach', (session) => this.#detach(session));
+    this.#onSession('cancel', (session, { call, error }) => {
+      const guest = session.guests.find(({ number }) => number === call);
+      if (guest) guest.cancelled = true;
+      guest?.call?.abort(fromErrorBody(error));
+    });
+  }
+
+  #onSession<Name extends 'state' | 'bound' | 'closed' | 'detach' | 'cancel'>(
+    name: Name,
+    handler: (session: RemoteSession, notice: Notices[Name]) => void,
+  ): void {
+    this.mesh.onNotice(name, (peer, notice) => {
+      const session = this.#byGate.get(peer)?.get(notice.handle);
+      if (session) handler(session, notice);
+    });
+  }
+
+  #attach(peer: Peer, { handle, id, client, ...state }: Notices['attach']): void {
+    // A node that has begun to close its sessions opens no more. The call that follows is bounced.
+    if (this.core.dispatcher.refusal) return;
+    const session = new RemoteSession(this.core, peer, handle, id, client);
+    this.#byGate.get(peer)!.set(handle, session);
+    this.core.index.byId.set(id, session);
+    session.onState({ handle, ...state });
+    this.core.onOpened(session);
+  }
+
+  #detach(session: RemoteSession): void {
+    this.#byGate.get(session.peer)?.delete(session.handle);
+    session.onClosed(GATE_GONE);
+    session.detach();
+  }
+
+  #onLeave(peer: Peer): void {
+    for (const session of this.#byGate.get(peer)!.values()) this.#detach(session);
+    this.#byGate.delete(peer);
+  }
+
+  #onCall(peer: Peer, reader: ByteReader): void {
+    const [handle, number, flags, hops, leftMs] = [
+      reader.varint(),
+      reader.varint(),
+      reader.varint(),
+      reader.varint(),
+      reader.varint(),
+    ];
+    const routeBytes = reader.varint();
+    const route = this.core.routes.read(reader.bytes, reader.skip(routeBytes), routeBytes);
+    const key = readTextField(reader);
+    const headers = readHeaders(reader);
+    const deadline = this.core.runtime.clock.now() + leftMs;
+    const hop = hops > 0 ? { count: hops, deadline, json: (flags & Flag.Json) !== 0 } : undefined;
+    const id = flags & Flag.Notify ? NO_ID : number;
+    const incoming: Incoming = {
+      id,
+      route,
+      nodeType: undefined,
+      body: readField(reader),
+      compressed: false,
+      headers,
+      hop,
+    };
+
+    const session = this.#byGate.get(peer)!.get(handle);
+    if (!session) return peer.tell('bounce', { handle, call: number });
+    const guest = new GuestCall(session, number);
+    const claim = key === '' ? undefined : this.core.claims.serving(serviceOf(route), key);
+    if (key === '' || claim) this.#start(guest, incoming, deadline, claim);
+    else void this.#startWithKey(guest, incoming, deadline, key);
+  }
+
+  #start(guest: GuestCall, incoming: Incoming, deadline: number, claim: ServedClaim | undefined): void {
+    const { dispatcher, container } = this.core;
+    const endpoint = container.handlers.get(incoming.route);
+    if (!endpoint || dispatcher.refusal || guest.cancelled) return this.#bounce(guest, undefined);
+    guest.call = dispatcher.create(endpoint, guest.session, incoming, guest, {
+      deadline,
+      headers: incoming.headers,
+      claim,
+    });
+    dispatcher.enqueue(guest.call);
+  }
+
+  async #startWithKey(guest: GuestCall, incoming: Incoming, deadline: number, key: string): Promise<void> {
+    const { session } = guest;
+    if (this.self.draining) return this.#bounce(guest, undefined);
+    session.work.begin();
+    try {
+      const outcome = await this.core.claims.acquire(serviceOf(incoming.route), key);
+      if ('owner' in outcome) this.#bounce(guest, outcome.owner);
+      else this.#start(guest, incoming, deadline, outcome);
+    } catch (error) {
+      this.core.dispatcher.refuse(session, incoming, error as GameError);
+      guest.onCallFinished(undefined, undefined);
+    }
+    session.work.end();
+  }
+
+  #bounce(guest: GuestCall, owner: string | undefined): void {
+    const { peer, handle, guests } = guest.session;
+    removeFrom(guests, guest);
+    peer.tell('bounce', { handle, call: guest.number, owner });
+  }
+}

@@ -1,0 +1,14 @@
+export { natsBus, type BusCarrier } from './bus-carriers.js';
+export { cluster, type Cluster } from './cluster.js';
+export { GrpcRemote, type GrpcRemoteOptions } from './grpc-remote.js';
+export { grpcLinks, type GrpcLinksOptions } from './link/grpc-links.js';
+export { natsLinks } from './link/nats-links.js';
+export type { ClusterTls, LinkSettings, Links, Wire, WireEvents } from './link/wire.js';
+export type { NatsOptions } from './nats-connection.js';
+export type { ClusterOptions } from './options.js';
+export type { NodeInfo } from './peer.js';
+export { embeddedRegistry, type EmbeddedRegistryOptions } from './registry/embedded-registry.js';
+export type { EtcdOptions } from './registry/etcd-client.js';
+export { etcdRegistry } from './registry/etcd-registry.js';
+export type { Membership, NodeRecord, Registry } from './registry/registry.js';
+export type { RoutedCall, RoutingRule } from './routing.js';

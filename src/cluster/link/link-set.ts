@@ -1,0 +1,67 @@
+import { WorkCount, ignore } from '../../app/seam.js';
+import { Link, type LinkEvents } from './link.js';
+import type { LinkSettings, Wire, WireEvents } from './wire.js';
+
+/** Links that were accepted and have not yet shown that they belong. Each lasts at most one keepalive. */
+const MAX_STRANGERS = 1024;
+
+/** The links of one endpoint. It bounds those of strangers, and closes all in order. */
+export class LinkSet {
+  readonly #links = new Set<Link>();
+  readonly #strangers = new Set<Link>();
+  readonly #open = new WorkCount();
+  #closing = false;
+
+  constructor(private readonly settings: LinkSettings) {}
+
+  dial(identity: unknown, events: LinkEvents, dial: (events: WireEvents) => Wire): Link {
+    return this.#add('dialer', identity, events, dial);
+  }
+
+  accept(identity: unknown, events: LinkEvents, wire: Wire): Link {
+    const link = this.#add('acceptor', identity, events, wire);
+    // The oldest goes, so that a flood of silent strangers cannot keep a real node out.
+    for (const oldest of this.#strangers.add(link)) {
+      if (this.#strangers.size <= MAX_STRANGERS) break;
+      this.#strangers.delete(oldest);
+      oldest.close('too many links are opening at once');
+    }
+    return link;
+  }
+
+  /** Lets each link send what it has, for a while. */
+  async closeAll(): Promise<void> {
+    this.#closing = true;
+    for (const link of this.#links) link.leave();
+    await this.settings.runtime.within('closeTimeoutMs', 'Closing links', this.#open.idle()).catch(ignore);
+    for (const link of this.#links) link.close('this node is stopping');
+    await this.#open.idle();
+  }
+
+  #add(
+    role: 'dialer' | 'acceptor',
+    identity: unknown,
+    events: LinkEvents,
+    wire: Wire | ((events: WireEvents) => Wire),
+  ): Link {
+    const tracked: LinkEvents = {
+      onOpen: (theirs) => {
+        this.#strangers.delete(link);
+        events.onOpen(theirs);
+      },
+      onFrame: (type, reader) => events.onFrame(type, reader),
+      onFree: () => events.onFree?.(),
+      onClose: (cause, refused) => {
+        this.#links.delete(link);
+        this.#strangers.delete(link);
+        events.onClose(cause, refused);
+        this.#open.end();
+      },
+    };
+    const link = new Link(this.settings, role, identity, tracked, wire);
+    this.#links.add(link);
+    this.#open.begin();
+    if (this.#closing) link.close('this node is stopping');
+    return link;
+  }
+}

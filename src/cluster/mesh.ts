@@ -1,0 +1,195 @@
+import { EventEmitter } from 'node:events';
+import type { ByteReader } from '../codec/varint.js';
+import { Frame, type Notices, type Offer } from './frames.js';
+import { readTextField } from './link/frame-writer.js';
+import { LinkSet } from './link/link-set.js';
+import type { Link, LinkEvents } from './link/link.js';
+import type { LinkSettings, Links, Wire } from './link/wire.js';
+import { Peer, tell } from './peer.js';
+import { isNodeRecord, type NodeRecord } from './registry/registry.js';
+
+const FIRST_REDIAL_MS = 50;
+const LONGEST_REDIAL_MS = 500;
+
+interface MeshEvents {
+  join: [peer: Peer];
+  /** Its offer has changed. Also just before `join`, with no former one. */
+  offer: [peer: Peer, former: Offer | undefined];
+  leave: [peer: Peer];
+}
+
+/**
+ * Keeps one link to every other node. The registry says whom to dial; a node counts as a member while its link is
+ * up, whatever the registry says later.
+ */
+export class Mesh extends EventEmitter<MeshEvents> {
+  readonly peers = new Map<string, Peer>();
+  /** Set once the node listens. */
+  record!: NodeRecord;
+  readonly #links: LinkSet;
+  readonly #frames = new Map<number, (peer: Peer, reader: ByteReader) => void>();
+  readonly #notices = new Map<string, (peer: Peer, notice: never) => void>();
+  /** Every link whose other end has said who it is, also before its offer has come. */
+  readonly #identified = new Set<Link>();
+  #records: readonly NodeRecord[] = [];
+  /** The instances that this node has a link to, or is dialling, or will dial again. */
+  readonly #dialling = new Map<string, () => void>();
+  #stopped = false;
+
+  constructor(
+    private readonly settings: LinkSettings,
+    private readonly transport: Links,
+    private readonly ownOffer: () => Offer,
+  ) {
+    super();
+    this.#links = new LinkSet(settings);
+    this.onNotice('load', (peer, load) => {
+      peer.offer.load = load;
+      peer.assigned = 0;
+    });
+  }
+
+  /** Whether each node that the registry listed has been linked. */
+  get complete(): boolean {
+    return this.#records.every(({ id }) => id === this.record.id || this.peers.has(id));
+  }
+
+  onFrame(type: number, handler: (peer: Peer, reader: ByteReader) => void): void {
+    this.#frames.set(type, handler);
+  }
+
+  onNotice<Name extends keyof Notices>(
+    name: Name,
+    handler: (peer: Peer, notice: Notices[Name]) => void,
+  ): void {
+    this.#notices.set(name, handler);
+  }
+
+  tellAll<Name extends keyof Notices>(name: Name, notice: Notices[Name]): void {
+    for (const link of this.#identified) tell(link, name, notice);
+  }
+
+  onRecords(records: readonly NodeRecord[]): void {
+    const { id, instance } = this.record;
+    this.#records = records;
+    if (records.some((other) => other.id === id && other.startedAt > this.record.startedAt)) {
+      this.settings.runtime.log.limited(
+        'error',
+        'node id',
+        { node: id },
+        'A newer node has the same id, and takes the place of this one',
+      );
+    }
+    // Of each pair, the node with the lower instance dials.
+    for (const other of records) {
+      if (other.id !== id && instance < other.instance && !this.#dialling.has(other.instance))
+        this.#dial(other, FIRST_REDIAL_MS);
+    }
+  }
+
+  accept(wire: Wire): Link {
+    const link: Link = this.#links.accept(
+      { node: this.record },
+      this.#eventsOf(() => link, undefined),
+      wire,
+    );
+    return link;
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    for (const cancel of this.#dialling.values()) cancel();
+    await this.#links.closeAll();
+  }
+
+  #dial(target: NodeRecord, delayMs: number): void {
+    this.#dialling.delete(target.instance);
+    if (this.#stopped || !this.#records.some(({ instance }) => instance === target.instance)) return;
+    const events = this.#eventsOf(() => link, target);
+    const onClose: LinkEvents['onClose'] = (cause, refused) => {
+      events.onClose(cause, refused);
+      if (this.#stopped) return;
+      const waitMs = link.opened ? FIRST_REDIAL_MS : delayMs;
+      const again = (): void => this.#dial(target, Math.min(waitMs * 2, LONGEST_REDIAL_MS));
+      this.#dialling.set(target.instance, this.settings.runtime.clock.setTimer(again, waitMs));
+    };
+    const identity = { node: this.record, to: target.instance };
+    const link: Link = this.#links.dial(identity, { ...events, onClose }, (wire) =>
+      this.transport.dial(target.address, wire),
+    );
+    this.#dialling.set(target.instance, () => {});
+  }
+
+  #eventsOf(link: () => Link, target: NodeRecord | undefined): LinkEvents {
+    const { log } = this.settings.runtime;
+    let record = target;
+    let peer: Peer | undefined;
+    return {
+      onOpen: (identity) => {
+        record = this.#identify(identity, target);
+        this.#identified.add(link());
+        tell(link(), 'offer', this.ownOffer());
+      },
+      onFrame: (type, reader) => {
+        if (type !== Frame.Notice) return peer && this.#frames.get(type)?.(peer, reader);
+        const name = readTextField(reader);
+        const notice: unknown = JSON.parse(readTextField(reader));
+        if (name === 'offer') peer = this.#onOffer(peer, record!, link(), notice as Offer);
+        else if (peer) this.#notices.get(name)?.(peer, notice as never);
+      },
+      onFree: () => peer?.resumeWaiting(),
+      onClose: (cause) => {
+        this.#identified.delete(link());
+        if (peer) this.#drop(peer, cause);
+        else if (!this.#stopped)
+          log.limited('warn', 'link', { node: record?.id }, `A link did not open: ${cause}`);
+      },
+    };
+  }
+
+  #identify(identity: unknown, target: NodeRecord | undefined): NodeRecord {
+    const { node, to } = identity as { node?: unknown; to?: unknown };
+    if (!isNodeRecord(node)) throw new Error("this is a node's port, not the registry's");
+    // After a restart on the same address, the registry may still list the former node.
+    if (
+      target ? node.instance !== target.instance : to !== (this.record as NodeRecord | undefined)?.instance
+    ) {
+      throw new Error('another node has this address now');
+    }
+    if ((this.peers.get(node.id)?.record.startedAt ?? 0) > node.startedAt)
+      throw new Error('a newer node has the same id');
+    return node;
+  }
+
+  #onOffer(known: Peer | undefined, record: NodeRecord, link: Link, offer: Offer): Peer {
+    if (
+      typeof offer.handlers !== 'object' ||
+      typeof offer.remotes !== 'object' ||
+      !Array.isArray(offer.services)
+    ) {
+      throw new Error('the offer is malformed');
+    }
+    const former = known?.offer;
+    const peer = known ?? new Peer(record, link, offer);
+    peer.offer = offer;
+    if (!known) {
+      const replaced = this.peers.get(peer.id);
+      if (replaced) this.#drop(replaced, 'the node has linked again');
+      this.peers.set(peer.id, peer);
+      this.settings.runtime.log.limited('info', 'join', { node: peer.id }, 'A node joined');
+    }
+    this.emit('offer', peer, former);
+    if (!known) this.emit('join', peer);
+    return peer;
+  }
+
+  #drop(peer: Peer, cause: string): void {
+    if (this.peers.get(peer.id) !== peer) return;
+    this.peers.delete(peer.id);
+    peer.link.close(cause);
+    const level = peer.offer.draining || this.#stopped ? 'info' : 'warn';
+    this.settings.runtime.log.limited(level, 'leave', { node: peer.id }, `A node left: ${cause}`);
+    this.emit('leave', peer);
+    peer.resumeWaiting();
+  }
+}

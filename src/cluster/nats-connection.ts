@@ -1,0 +1,79 @@
+import type { NatsConnection, NodeConnectionOptions } from '@nats-io/transport-node';
+import { ignore, rules, type Rules } from '../app/seam.js';
+import { messageOf } from '../codec/errors.js';
+import type { LinkSettings } from './link/wire.js';
+import { loadNats } from './optional.js';
+
+export interface NatsOptions {
+  /** Default `127.0.0.1:4222`. */
+  servers?: readonly string[];
+  /** More options for the NATS client's `connect`, such as `tls`, `user`, `pass` or `token`. */
+  connection?: Record<string, unknown>;
+}
+
+export const NATS_RULES: Rules<NatsOptions> = {
+  servers: rules.aListOf(rules.aString),
+  connection: rules.anObject,
+};
+export const DEFAULT_SERVERS = ['127.0.0.1:4222'];
+
+const RETRY_MS = 250;
+
+/** A connection to NATS that never gives up, and says when it is down: the client drops what is published then. */
+export class Nats {
+  connection: NatsConnection | undefined;
+  up = false;
+  #stopped = false;
+
+  constructor(private readonly options: NatsOptions) {}
+
+  /** Resolves once connected. `onDown` runs at each loss of the server. */
+  async start({ runtime, keepaliveMs }: LinkSettings, onDown: () => void): Promise<NatsConnection> {
+    const { connect } = await loadNats();
+    const options: NodeConnectionOptions = {
+      servers: [...(this.options.servers ?? DEFAULT_SERVERS)],
+      reconnectTimeWait: RETRY_MS,
+      timeout: Math.ceil(keepaliveMs),
+      pingInterval: Math.ceil(keepaliveMs / 2),
+      ...this.options.connection,
+      maxReconnectAttempts: -1,
+      ignoreAuthErrorAbort: true,
+    };
+    while (!this.connection) {
+      try {
+        this.connection = await connect(options);
+      } catch (cause) {
+        const text = `Cannot connect to NATS: ${messageOf(cause)}`;
+        if (this.#stopped || /authoriz|authentic/i.test(text)) throw new Error(text, { cause });
+        runtime.log.limited('warn', 'nats', {}, text);
+        await runtime.sweep.sleep(RETRY_MS);
+      }
+    }
+    const { connection } = this;
+    if (this.#stopped) await connection.close();
+    this.up = true;
+    void (async () => {
+      for await (const { type } of connection.status()) {
+        if (type === 'reconnect') this.up = true;
+        if (type !== 'disconnect') continue;
+        this.up = false;
+        runtime.log.limited('warn', 'nats', {}, 'Lost the connection to NATS');
+        onDown();
+      }
+    })().catch(ignore);
+    return connection;
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    const { connection, up } = this;
+    this.up = false;
+    if (!connection || connection.isClosed()) return;
+    if (up)
+      await Promise.race([
+        connection.flush().catch(ignore),
+        new Promise((done) => setTimeout(done, RETRY_MS).unref()),
+      ]);
+    await connection.close();
+  }
+}

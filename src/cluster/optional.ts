@@ -1,0 +1,14 @@
+/** Loads an optional peer dependency, or says how to install it. */
+async function optional<T>(name: string, load: () => Promise<T>): Promise<T> {
+  try {
+    return await load();
+  } catch (cause) {
+    if ((cause as NodeJS.ErrnoException).code !== 'ERR_MODULE_NOT_FOUND') throw cause;
+    throw new Error(`This needs a package that is not installed. Run: npm install ${name}`, { cause });
+  }
+}
+
+export const loadGrpc = () => optional('@grpc/grpc-js', () => import('@grpc/grpc-js'));
+export const loadEtcd = () => optional('etcd3', () => import('etcd3'));
+export const loadNats = () =>
+  optional('@nats-io/transport-node@3.3', () => import('@nats-io/transport-node'));

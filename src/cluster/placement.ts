@@ -1,0 +1,75 @@
+import type { Runtime } from '../app/seam.js';
+import { GameError } from '../codec/errors.js';
+
+const MAX_REMEMBERED = 100_000;
+const PROMPT_BOUNCES = 2;
+const BOUNCE_PAUSE_MS = 40;
+
+/** The node with the highest score for a key. When one joins or leaves, only its share of the keys moves. */
+export function highestScore<Node extends { readonly id: string }>(
+  nodes: readonly Node[],
+  key: string,
+): Node | undefined {
+  let best: Node | undefined;
+  let bestScore = -1;
+  const seed = hash(key, 0x811c9dc5);
+  for (const node of nodes) {
+    const score = hash(node.id, seed);
+    if (score > bestScore || (score === bestScore && node.id < best!.id)) [best, bestScore] = [node, score];
+  }
+  return best;
+}
+
+/** FNV-1a, then a mix so that similar ids get unrelated scores. Every release must agree on it. */
+function hash(text: string, seed: number): number {
+  let value = seed;
+  for (let at = 0; at < text.length; at++) value = Math.imul(value ^ text.charCodeAt(at), 0x01000193);
+  value = Math.imul(value ^ (value >>> 16), 0x85ebca6b);
+  value = Math.imul(value ^ (value >>> 13), 0xc2b2ae35);
+  return (value ^ (value >>> 16)) >>> 0;
+}
+
+/**
+ * Guesses who owns a key, so that callers need not ask the registry. A wrong guess costs one bounce, which names
+ * the owner.
+ */
+export class Placement {
+  readonly #owners = new Map<string, string>();
+
+  constructor(private readonly runtime: Runtime) {}
+
+  /** `all` have the route, and `open` are those of them that may claim a new key. */
+  guess<Node extends { readonly id: string }>(
+    name: string,
+    all: readonly Node[],
+    open: readonly Node[],
+  ): Node | undefined {
+    const owner = this.#owners.get(name);
+    return all.find(({ id }) => id === owner) ?? highestScore(open, name);
+  }
+
+  /** Takes in a bounce, and resolves when the call may be tried again. Rejects if its owner cannot be reached. */
+  async bounced(
+    name: string | undefined,
+    owner: string | undefined,
+    from: string,
+    count: number,
+    all: readonly { id: string }[],
+  ): Promise<void> {
+    if (name !== undefined) {
+      this.#owners.delete(name);
+      if (this.#owners.size >= MAX_REMEMBERED) this.#owners.clear();
+      if (owner !== undefined) {
+        // A node that names itself has restarted, and the key is still its former self's.
+        if (owner === from || !all.some(({ id }) => id === owner)) {
+          throw new GameError(
+            'UNAVAILABLE',
+            "The key's owner cannot be reached. The key is free once that node's lease has run out",
+          );
+        }
+        this.#owners.set(name, owner);
+      }
+    }
+    if (count > PROMPT_BOUNCES) await this.runtime.sweep.sleep(BOUNCE_PAUSE_MS);
+  }
+}

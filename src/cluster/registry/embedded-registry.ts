@@ -1,0 +1,173 @@
+import { ignore, rules, type Grant, type Rules } from '../../app/seam.js';
+import { messageOf } from '../../codec/errors.js';
+import { anAddress, splitAddress } from '../address.js';
+import { readTextField } from '../link/frame-writer.js';
+import { GrpcEndpoint } from '../link/grpc-endpoint.js';
+import { Link } from '../link/link.js';
+import {
+  Keeper,
+  REGISTRY_FRAME,
+  sendJson,
+  type KeeperMessage,
+  type Question,
+  type Renewal,
+} from './keeper.js';
+import { Pause } from './pause.js';
+import { registryAway, type Membership, type Registry } from './registry.js';
+
+export interface EmbeddedRegistryOptions {
+  /** Where the registry is. Default `127.0.0.1:3260`. */
+  address?: string;
+  /** This node keeps the registry. Exactly one does. Default false. */
+  keep?: boolean;
+  /** The interface that the keeper listens on, such as `0.0.0.0` in a container. Default: the host of `address`. */
+  host?: string;
+  /** On the keeper: how long a dead node's keys stay taken, and none is granted after a start. Default 5 s. */
+  leaseMs?: number;
+}
+
+const RULES: Rules<EmbeddedRegistryOptions> = {
+  address: anAddress,
+  keep: rules.aBoolean,
+  host: rules.aString,
+  leaseMs: rules.aDuration,
+};
+const RETRY_MS = 200;
+const RENEWALS_PER_LEASE = 5;
+
+/** A registry that one of the nodes keeps, so there is no server to install. Needs `@grpc/grpc-js`. */
+export function embeddedRegistry(options: EmbeddedRegistryOptions = {}): Registry {
+  rules.checkOptions('embeddedRegistry', options, RULES);
+  return new EmbeddedRegistry(options);
+}
+
+class Refusal extends Error {}
+
+class EmbeddedRegistry implements Registry {
+  readonly #address: string;
+  /** What this node holds in `#term`, to tell a keeper that has restarted. */
+  readonly #held = new Map<string, number>();
+  readonly #waiting = new Map<number, { resolve(answer: unknown): void; reject(error: Error): void }>();
+  #membership!: Membership;
+  #endpoint: GrpcEndpoint | undefined;
+  #keeper: Keeper | undefined;
+  #link: Link | undefined;
+  #pause: Pause | undefined;
+  #term = -1;
+  #lastId = 0;
+  #stopped = false;
+
+  constructor(private readonly options: EmbeddedRegistryOptions) {
+    this.#address = options.address ?? '127.0.0.1:3260';
+  }
+
+  async start(membership: Membership): Promise<void> {
+    const { settings } = (this.#membership = membership);
+    this.#endpoint = await GrpcEndpoint.create(settings);
+    this.#pause = new Pause(settings.runtime.clock);
+    if (this.options.keep) {
+      const { host, port } = splitAddress(this.#address)!;
+      const keeper = (this.#keeper = new Keeper(settings, this.options.leaseMs ?? 5000));
+      await this.#endpoint.listen(this.options.host ?? host, port, (wire) => keeper.accept(wire));
+    }
+    await new Promise<void>((resolve, reject) => void this.#run(resolve, reject));
+  }
+
+  async claim(name: string): Promise<Grant> {
+    const { lease } = this.#membership;
+    const { term } = lease;
+    if (!lease.valid || !this.#link?.opened) throw registryAway();
+    const grant = await this.#ask<Grant | undefined>({ ask: 'claim', name }).catch((cause: unknown) => {
+      throw registryAway(cause);
+    });
+    if (!grant || lease.currentTerm() !== term) throw registryAway();
+    if ('fence' in grant) this.#held.set(name, grant.fence);
+    return grant;
+  }
+
+  async release(name: string, fence: number): Promise<void> {
+    this.#held.delete(name);
+    await this.#ask({ ask: 'release', name, fence });
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    this.#pause?.interrupt();
+    if (this.#link?.opened) await this.#ask({ ask: 'leave' }).catch(ignore);
+    this.#link?.close('this node is stopping');
+    await this.#keeper?.stop();
+    await this.#endpoint?.stop();
+  }
+
+  async #run(onRegistered: () => void, onRefused: (error: Error) => void): Promise<void> {
+    const { log } = this.#membership.settings.runtime;
+    while (!this.#stopped) {
+      let delayMs = RETRY_MS;
+      try {
+        delayMs = await this.#renew();
+        if (delayMs > 0) onRegistered();
+      } catch (error) {
+        const text = `Cannot register at ${this.#address}: ${messageOf(error)}`;
+        if (error instanceof Refusal) onRefused(new Error(text));
+        if (!this.#stopped) log.limited('warn', 'registry', {}, text);
+      }
+      await this.#pause!.wait(delayMs);
+    }
+    onRefused(new Error('The node stopped before it had registered'));
+  }
+
+  /** Resolves to the time until the next renewal. */
+  async #renew(): Promise<number> {
+    const { lease, settings } = this.#membership;
+    const term = lease.currentTerm();
+    const known = this.#link !== undefined && term === this.#term;
+    if (term !== this.#term) this.#held.clear();
+    this.#term = term;
+    this.#link ??= this.#connect();
+    const sentAt = settings.runtime.clock.now();
+    const { leaseMs, kept } = await this.#ask<Renewal>({
+      ask: 'renew',
+      term,
+      claims: known ? undefined : [...this.#held],
+    });
+    if (!kept) lease.lose();
+    return !this.#stopped && lease.confirm(term, sentAt, leaseMs) ? leaseMs / RENEWALS_PER_LEASE : 0;
+  }
+
+  #connect(): Link {
+    const { settings, record } = this.#membership;
+    const link: Link = new Link(
+      settings,
+      'dialer',
+      { register: record },
+      {
+        onOpen: ignore,
+        onFrame: (type, reader) => {
+          if (type !== REGISTRY_FRAME) return;
+          const message = JSON.parse(readTextField(reader)) as KeeperMessage;
+          if ('records' in message) return this.#membership.onRecords(message.records);
+          this.#waiting.get(message.id)?.resolve(message.answer);
+          this.#waiting.delete(message.id);
+        },
+        onClose: (cause, refused) => {
+          this.#link = undefined;
+          for (const waiter of this.#waiting.values())
+            waiter.reject(refused ? new Refusal(cause) : new Error(cause));
+          this.#waiting.clear();
+          if (link.opened) this.#pause!.interrupt();
+        },
+      },
+      (events) => this.#endpoint!.dial(this.#address, events),
+    );
+    return link;
+  }
+
+  /** The link's keepalive bounds the wait. */
+  #ask<Answer>(question: Question): Promise<Answer> {
+    return new Promise((resolve, reject) => {
+      if (!this.#link) throw registryAway();
+      sendJson(this.#link, { id: ++this.#lastId, ...question });
+      this.#waiting.set(this.#lastId, { resolve, reject });
+    });
+  }
+}

@@ -1,0 +1,136 @@
+import { serviceOf, type ClientCall } from '../app/seam.js';
+import { GameError } from '../codec/errors.js';
+import { parseUntrustedBody } from '../codec/json.js';
+import type { Peer } from './peer.js';
+import { highestScore, type Placement } from './placement.js';
+import type { RoutedCall, RoutingRule } from './routing.js';
+
+/** The nodes that have one route. */
+export class Providers {
+  readonly service: string;
+  all: readonly Peer[] = [];
+  /** Those that are not draining. */
+  open: readonly Peer[] = [];
+  #turn = 0;
+
+  constructor(route: string) {
+    this.service = serviceOf(route);
+  }
+
+  update(peers: readonly Peer[]): void {
+    this.all = peers;
+    this.open = peers.filter((peer) => !peer.offer.draining);
+  }
+
+  nextOf(peers: readonly Peer[]): Peer | undefined {
+    return peers[this.#turn++ % peers.length];
+  }
+}
+
+export function noProvider(service: string): GameError {
+  return new GameError('UNAVAILABLE', `No node can serve "${service}" now`);
+}
+
+export interface Destination {
+  readonly peer: Peer;
+  /** Set if the peer must own this key. */
+  readonly key: string | undefined;
+}
+
+/** Picks the node for a client's call, by its service's rule. */
+export class Router {
+  readonly #rules: ReadonlyMap<string, RoutingRule>;
+
+  constructor(
+    routing: Readonly<Record<string, RoutingRule>>,
+    private readonly placement: Placement,
+    private readonly maxJsonDepth: number,
+  ) {
+    this.#rules = new Map(Object.entries(routing));
+  }
+
+  /** `last` is the node that served this session's last call to the service. */
+  route(call: ClientCall, providers: Providers, last: Peer | undefined): Destination {
+    const rule = this.#rules.get(providers.service);
+    const { nodeType } = call.incoming;
+    let peers = providers.open;
+    if (nodeType !== undefined && providers.all.some(({ record }) => record.type === nodeType)) {
+      peers = peers.filter(({ record }) => record.type === nodeType);
+    }
+    const destination = rule
+      ? this.#follow(rule, this.#describe(call), providers, peers, last)
+      : { peer: sticky(peers, last), key: undefined };
+    if (!destination.peer) throw noProvider(providers.service);
+    return destination as Destination;
+  }
+
+  #follow(
+    rule: RoutingRule,
+    call: RoutedCall,
+    providers: Providers,
+    open: readonly Peer[],
+    last: Peer | undefined,
+  ): Partial<Destination> {
+    const { pick = 'sticky', matchVersion } = rule;
+    const labels = Object.entries(
+      (typeof rule.labels === 'function' ? rule.labels(call) : rule.labels) ?? {},
+    );
+    const peers = open.filter(
+      ({ record }) =>
+        labels.every(([name, value]) => record.labels[name] === value) &&
+        (!matchVersion || record.version === call.session.client.version),
+    );
+    if (pick === 'sticky') return { peer: sticky(peers, last) };
+    if (pick === 'roundRobin') return { peer: providers.nextOf(peers) };
+    if (pick === 'leastLoad') return { peer: leastLoaded(peers) };
+    if (typeof pick === 'function') {
+      const chosen =
+        peers.length > 0
+          ? pick(
+              peers.map(({ info }) => info),
+              call,
+            )
+          : undefined;
+      return { peer: peers.find(({ id }) => id === chosen?.id) };
+    }
+    const key = keyOf(rule, call);
+    if (pick === 'hash') return { peer: highestScore(peers, key) };
+    return { peer: this.placement.guess(`${providers.service}.${key}`, providers.all, peers), key };
+  }
+
+  #describe({ session, route, incoming }: ClientCall): RoutedCall {
+    const { maxJsonDepth } = this;
+    let message: unknown;
+    return {
+      session,
+      route,
+      bytes: incoming.body,
+      get message() {
+        return (message ??= parseUntrustedBody(incoming.body, maxJsonDepth));
+      },
+    };
+  }
+}
+
+function keyOf(rule: RoutingRule, call: RoutedCall): string {
+  const key: unknown = rule.key ? rule.key(call) : call.session.uid;
+  if (typeof key === 'string' && key !== '' && key.length <= 256) return key;
+  if (!rule.key) throw new GameError('UNAUTHENTICATED', `Log in before calling ${call.route}`);
+  throw new GameError(
+    'BAD_REQUEST',
+    `${call.route} is routed by a key of 1 to 256 characters, and this call has none`,
+  );
+}
+
+function sticky(peers: readonly Peer[], last: Peer | undefined): Peer | undefined {
+  return last && peers.includes(last) ? last : leastLoaded(peers);
+}
+
+/** Counts what it assigns, or a crowd would all go to one node between two reports. */
+function leastLoaded(peers: readonly Peer[]): Peer | undefined {
+  const loadOf = (peer: Peer): number => peer.offer.load + peer.assigned;
+  let least: Peer | undefined;
+  for (const peer of peers) if (!least || loadOf(peer) < loadOf(least)) least = peer;
+  if (least) least.assigned++;
+  return least;
+}

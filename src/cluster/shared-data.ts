@@ -1,0 +1,48 @@
+import type { Patch } from './frames.js';
+
+type Data = Record<string, unknown>;
+
+/** What the other end of a link has of one session's data, field by field as JSON. */
+export class SharedData {
+  #whole: string | undefined = '{}';
+  #fields: Map<string, string | undefined> | undefined;
+
+  /** What has changed since the last time, if anything. Throws if the data is not JSON. */
+  diff(data: Data | undefined): Patch | undefined {
+    if (!data) return undefined;
+    const whole = JSON.stringify(data);
+    if (whole === this.#whole) return undefined;
+    const known = this.#fields ?? new Map<string, string | undefined>();
+    const fields = new Map<string, string>();
+    const set: [string, unknown][] = [];
+    for (const [name, value] of Object.entries(data)) {
+      const json = JSON.stringify(value) as string | undefined;
+      if (json === undefined) continue;
+      fields.set(name, json);
+      if (json !== known.get(name)) set.push([name, value]);
+    }
+    const unset = [...known.keys()].filter((name) => !fields.has(name));
+    this.#whole = whole;
+    this.#fields = fields;
+    return set.length + unset.length > 0 ? { set: Object.fromEntries(set), unset } : undefined;
+  }
+
+  /**
+   * Applies the other end's patch. If it `crossed` one of ours on the way, that end may have overwritten these fields
+   * since, so they count as unknown there and the next diff sends them.
+   */
+  apply(data: Data, { set, unset }: Patch, crossed = false): void {
+    const fields = (this.#fields ??= new Map());
+    this.#whole = undefined;
+    for (const [name, value] of Object.entries(set)) {
+      if (name === '__proto__') continue;
+      data[name] = value;
+      fields.set(name, crossed ? undefined : JSON.stringify(value));
+    }
+    for (const name of unset) {
+      delete data[name];
+      if (crossed) fields.set(name, undefined);
+      else fields.delete(name);
+    }
+  }
+}

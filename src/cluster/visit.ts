@@ -1,0 +1,88 @@
+import { NO_ID, type ClientCall, type ClientSession } from '../app/seam.js';
+import { Flag, Frame, packHeaders, type Patch, type SessionState } from './frames.js';
+import type { Peer } from './peer.js';
+import { SharedData } from './shared-data.js';
+
+/** A call that a backend has and has not finished. */
+export interface SentCall {
+  readonly number: number;
+  readonly call: ClientCall;
+}
+
+/** On a gate: one session's dealings with one backend. */
+export class Visit<Sent extends SentCall = SentCall> {
+  /** The services that the session has called there. */
+  readonly services = new Set<string>();
+  readonly calls: Sent[] = [];
+  readonly #data = new SharedData();
+  #uid = '';
+  #rttMs = 0;
+  #patches = 0;
+
+  constructor(
+    readonly session: ClientSession,
+    readonly peer: Peer,
+    readonly handle: number,
+  ) {}
+
+  /** Introduces the session to the backend. Throws if its data is not JSON. */
+  attach(): void {
+    const { id, client, usedData } = this.session;
+    this.peer.tell('attach', { id, client, ...this.#state(this.#data.diff(usedData)) });
+  }
+
+  /** Brings the backend's copy of the session up to date. Throws if its data is not JSON. */
+  sync(withData = true): void {
+    const { uid, rttMs, usedData } = this.session;
+    const patch = withData ? this.#data.diff(usedData) : undefined;
+    if (patch || uid !== this.#uid || rttMs !== this.#rttMs) this.peer.tell('state', this.#state(patch));
+  }
+
+  #state(patch: Patch | undefined): SessionState {
+    this.#uid = this.session.uid;
+    this.#rttMs = this.session.rttMs;
+    if (patch) this.#patches++;
+    return { handle: this.handle, uid: this.#uid, rttMs: this.#rttMs, patch };
+  }
+
+  applyPatch(patch: Patch, seen: number): void {
+    this.#data.apply(this.session.data, patch, seen !== this.#patches);
+  }
+
+  send(sent: Sent, key: string | undefined, leftMs: number): void {
+    const { id, route, body, hop } = sent.call.incoming;
+    this.sync();
+    this.peer.writer
+      .begin(Frame.Call)
+      .varint(this.handle)
+      .varint(sent.number)
+      .varint((id === NO_ID ? Flag.Notify : 0) | (hop?.json ? Flag.Json : 0))
+      .varint(hop?.count ?? 0)
+      .varint(Math.max(0, Math.ceil(leftMs)))
+      .field(route)
+      .field(key ?? '')
+      .field(packHeaders(sent.call.usedHeaders))
+      .field(body)
+      .end();
+    this.calls.push(sent);
+  }
+
+  find(number: number): Sent | undefined {
+    for (const sent of this.calls) if (sent.number === number) return sent;
+    return undefined;
+  }
+
+  take(number: number): Sent | undefined {
+    const sent = this.find(number);
+    if (sent) removeFrom(this.calls, sent);
+    return sent;
+  }
+}
+
+/** Removes an item from a short list whose order does not matter, and allocates nothing. */
+export function removeFrom<T>(list: T[], item: T): void {
+  const at = list.indexOf(item);
+  if (at < 0) return;
+  const last = list.pop()!;
+  if (at < list.length) list[at] = last;
+}

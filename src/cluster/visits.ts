@@ -1,0 +1,86 @@
+import { NO_ID, type BaseSession, type ClientSession, type Core, type SessionWatcher } from '../app/seam.js';
+import { GameError, type CloseReason } from '../codec/errors.js';
+import type { Peer } from './peer.js';
+import { Visit, removeFrom, type SentCall } from './visit.js';
+
+const NONE: readonly never[] = [];
+
+/** On a gate: which backends know which sessions. It tells each of them of a session's end, once. */
+export class Visits<Sent extends SentCall> implements SessionWatcher {
+  readonly #bySession = new Map<BaseSession, Visit<Sent>[]>();
+  readonly #byHandle = new Map<number, Visit<Sent>>();
+  #lastHandle = 0;
+
+  constructor(private readonly core: Core) {}
+
+  of(session: BaseSession): readonly Visit<Sent>[] {
+    return this.#bySession.get(session) ?? NONE;
+  }
+
+  /** A frame for a visit that has ended is no fault: it was on its way. */
+  at(peer: Peer, handle: number): Visit<Sent> | undefined {
+    const visit = this.#byHandle.get(handle);
+    return visit?.peer === peer ? visit : undefined;
+  }
+
+  with(peer: Peer): Visit<Sent>[] {
+    return [...this.#byHandle.values()].filter((visit) => visit.peer === peer);
+  }
+
+  /** The session's visit to a backend, which begins now if it has none. */
+  open(session: ClientSession, peer: Peer): Visit<Sent> {
+    let visits = this.#bySession.get(session);
+    for (const visit of visits ?? NONE) if (visit.peer === peer) return visit;
+    const visit = new Visit<Sent>(session, peer, ++this.#lastHandle);
+    visit.attach();
+    if (!visits) {
+      this.#bySession.set(session, (visits = []));
+      if (session.closeReason) void this.#detach(session);
+      else session.watch(this);
+    }
+    visits.push(visit);
+    this.#byHandle.set(visit.handle, visit);
+    if (session.closeReason) peer.tell('closed', { handle: visit.handle, reason: session.closeReason });
+    return visit;
+  }
+
+  /** The backend has forgotten the session, with its groups. The client is told, since pushes may have been lost. */
+  lose(visit: Visit<Sent>): void {
+    const { session } = visit;
+    this.#byHandle.delete(visit.handle);
+    removeFrom(this.#bySession.get(session) ?? [], visit);
+    for (const service of session.closeReason ? NONE : visit.services) {
+      const error = new GameError(
+        'SERVICE_LOST',
+        `The node that served "${service}" has gone, with what it kept of this session`,
+      );
+      session.send(this.core.composer.error(session, NO_ID, service, error));
+    }
+  }
+
+  onSessionEnded(session: BaseSession, reason: CloseReason): void {
+    for (const { peer, handle } of this.of(session)) peer.tell('closed', { handle, reason });
+    void this.#detach(session);
+  }
+
+  async #detach(session: BaseSession): Promise<void> {
+    do await session.work.idle();
+    while (session.work.size > 0);
+    for (const visit of this.of(session)) {
+      this.#sync(visit);
+      visit.peer.tell('detach', { handle: visit.handle });
+      this.#byHandle.delete(visit.handle);
+    }
+    this.#bySession.delete(session);
+  }
+
+  #sync(visit: Visit<Sent>): void {
+    try {
+      visit.sync();
+    } catch (error) {
+      this.core.runtime.log.failure('Sending session.data to a backend', error, {
+        session: visit.session.id,
+      });
+    }
+  }
+}

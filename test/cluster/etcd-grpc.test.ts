@@ -1,0 +1,3 @@
+import { clusterCases } from './cases.js';
+
+clusterCases('etcd', 'grpc');
