@@ -38,12 +38,12 @@ export class Chat {
 
   @Handler({ input: Join })
   join(session: Session, { name, room: roomName }: z.infer<typeof Join>) {
-    const others = [...(this.#rooms.get(roomName)?.members ?? [])].filter((member) => member !== session);
+    if (session.data.room) throw new GameError('ALREADY_IN_ROOM', 'Leave your room first');
+    const others = [...(this.#rooms.get(roomName)?.members ?? [])];
     if (others.length >= MAX_MEMBERS) throw new GameError('ROOM_FULL', 'That room is full');
     if (others.some((member) => member.data.name?.toLowerCase() === name.toLowerCase())) {
       throw new GameError('NAME_TAKEN', 'Someone in that room has that name');
     }
-    this.leave(session);
 
     const room = this.#rooms.get(roomName) ?? { members: new Group(), history: [] };
     this.#rooms.set(roomName, room);
@@ -71,8 +71,8 @@ export class Chat {
     const room = this.#rooms.get(roomName);
     delete session.data.room;
     if (!room) return;
-    room.members.remove(session);
-    room.members.broadcast('onLeave', { name });
+    // A closed session has left its group by itself. After a backend was lost, the session may never have been in it.
+    if (room.members.remove(session) || session.closeReason) room.members.broadcast('onLeave', { name });
     if (room.members.size === 0) this.#rooms.delete(roomName);
   }
 

@@ -23,6 +23,8 @@ async function open(): Promise<Client<typeof app>> {
     showMembers(members, me);
     showNotice(`${name} left`);
   });
+  // In a cluster: the backend that had the room has gone, and another takes it over.
+  opened.on('error', ({ error }) => error.code === 'SERVICE_LOST' && !element('chat').hidden && submitJoin());
   opened.on('close', ({ message }) => {
     client = undefined;
     showLobby(`${message}. Join again to go on.`);
@@ -32,6 +34,7 @@ async function open(): Promise<Client<typeof app>> {
 
 async function join(): Promise<void> {
   client ??= await open();
+  await client.request('chat.leave');
   const { name, room, ...found } = await client.request('chat.join', {
     name: nameInput.value,
     room: roomInput.value,
@@ -45,12 +48,16 @@ async function join(): Promise<void> {
   showNotice(`You joined ${room}`);
 }
 
-element('lobby').addEventListener('submit', (event) => {
-  event.preventDefault();
+function submitJoin(): void {
   joinButton.disabled = true;
   join()
     .catch((error: Error) => showLobby(error.message))
     .finally(() => (joinButton.disabled = false));
+}
+
+element('lobby').addEventListener('submit', (event) => {
+  event.preventDefault();
+  submitJoin();
 });
 
 element('composer').addEventListener('submit', (event) => {

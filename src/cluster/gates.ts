@@ -81,7 +81,9 @@ export class Gates {
     const sent: Promise<void> = Promise.all([this.#waiting, pending])
       .then(send)
       .catch((error: unknown) => this.core.runtime.log.failure('A push to the gates', error))
-      .then(() => void (this.#waiting === sent && (this.#waiting = undefined)));
+      .then(() => {
+        if (this.#waiting === sent) this.#waiting = undefined;
+      });
     this.#waiting = sent;
   }
 

@@ -1,3 +1,7 @@
+import type * as Grpc from '@grpc/grpc-js';
+import type * as Nats from '@nats-io/transport-node';
+import type * as Etcd from 'etcd3';
+
 /** Loads an optional peer dependency, or says how to install it. */
 async function optional<T>(name: string, load: () => Promise<T>): Promise<T> {
   try {
@@ -8,7 +12,7 @@ async function optional<T>(name: string, load: () => Promise<T>): Promise<T> {
   }
 }
 
-export const loadGrpc = () => optional('@grpc/grpc-js', () => import('@grpc/grpc-js'));
-export const loadEtcd = () => optional('etcd3', () => import('etcd3'));
-export const loadNats = () =>
+export const loadGrpc = (): Promise<typeof Grpc> => optional('@grpc/grpc-js', () => import('@grpc/grpc-js'));
+export const loadEtcd = (): Promise<typeof Etcd> => optional('etcd3', () => import('etcd3'));
+export const loadNats = (): Promise<typeof Nats> =>
   optional('@nats-io/transport-node@3.3', () => import('@nats-io/transport-node'));

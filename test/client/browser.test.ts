@@ -4,6 +4,7 @@ import { build } from 'esbuild';
 import { Component, Handler, loadProto } from 'kumquat';
 import { describe, expect, test } from 'vitest';
 import { CHROMIUM, openBrowser, screenshot } from '../support/browser.js';
+import { joinChat, say, texts } from '../support/chat.js';
 import { ROOT, launchTs, run, scratch } from '../support/processes.js';
 import { EMOJI, serve } from '../support/server.js';
 
@@ -76,19 +77,7 @@ describe.skipIf(!CHROMIUM)('in Chromium', () => {
     const server = launchTs('examples/chat/main.ts', [], { PORT: '0' });
     const [url] = await server.printed(/http:\/\/127\.0\.0\.1:\d+/);
     const { open, errors } = await openBrowser();
-    async function join(name, room, options) {
-      const page = await open(url, options);
-      await page.fill('#name', name);
-      await page.fill('#room', room);
-      await screenshot(page, 'chat-lobby');
-      await page.click('#join');
-      return page;
-    }
-    async function say(page, text) {
-      await page.fill('#text', text);
-      await page.press('#text', 'Enter');
-    }
-    const texts = (page, selector) => expect.poll(() => page.locator(selector).allTextContents());
+    const join = async (name, room, options) => joinChat(await open(url, options), name, room);
     const [markup, tagName] = ['<img src=x onerror="throw 1"> & <b>bold</b>', '<i>Bo</i>'];
 
     const ada = await join('Ada', 'Orchard', { viewport: { width: 1200, height: 760 } });

@@ -17,7 +17,11 @@ export function clusterCases(registry: string, links: string) {
   describe.skipIf(missing)(`on the ${registry} registry and ${links} links`, { timeout: 90_000 }, () => {
     async function twoGates(shared = {}) {
       const backbone = await startBackbone({ registry, links, ...shared });
-      const [g1, g2, b1] = await Promise.all([backbone.gate('g1'), backbone.gate('g2'), backbone.backend('b1')]);
+      const [g1, g2, b1] = await Promise.all([
+        backbone.gate('g1'),
+        backbone.gate('g2'),
+        backbone.backend('b1'),
+      ]);
       const [c1, c2] = [await g1.connect(), await g2.connect()];
       for (const client of [c1, c2]) {
         client.on('error', () => {});
@@ -39,7 +43,10 @@ export function clusterCases(registry: string, links: string) {
       expect((await Promise.all(calls))[1]).toEqual(['other', 'A', 'B']);
 
       for (const method of ['refuse', 'crash', 'secret', 'hang']) {
-        const [local, remote] = [await outcome(c1.request(`local.${method}`)), await outcome(c1.request(`faults.${method}`))];
+        const [local, remote] = [
+          await outcome(c1.request(`local.${method}`)),
+          await outcome(c1.request(`faults.${method}`)),
+        ];
         expect(remote).toEqual({ ...local, message: local.message.replace('local.', 'faults.') });
       }
 
@@ -52,7 +59,10 @@ export function clusterCases(registry: string, links: string) {
     });
 
     test("one kick closes a user's sessions on every gate, and each backend sees one close, also of a killed gate", async () => {
-      const { c1, c2, g1, g2, b1, backend } = await twoGates({ multipleLogins: true, routing: { game: { pick: 'roundRobin' } } });
+      const { c1, c2, g1, g2, b1, backend } = await twoGates({
+        multipleLogins: true,
+        routing: { game: { pick: 'roundRobin' } },
+      });
       const b2 = await backend('b2');
       const [c3, c4] = [await g1.connect(), await g2.connect()];
       const ids: string[] = [];
@@ -73,32 +83,47 @@ export function clusterCases(registry: string, links: string) {
         await eventually(() => node.events('closed')).toHaveLength(4);
         node.signal('SIGTERM');
         await node.exited;
-        expect(node.events('closed').map(({ id, code }) => `${id} ${code}`).toSorted()).toEqual(expected);
+        expect(
+          node
+            .events('closed')
+            .map(({ id, code }) => `${id} ${code}`)
+            .toSorted(),
+        ).toEqual(expected);
       }
     });
 
-    test.each(['the same id', 'a new id'])('a killed backend restarts on its old address with %s', async (naming) => {
-      const backbone = await startBackbone({ registry, links, keepaliveMs: 600_000 });
-      const linkPort = await freePort();
-      const [gate, backend] = await Promise.all([backbone.gate('g1'), backbone.backend('b1', { linkPort })]);
-      const client = await gate.connect();
-      const errors = collect(client, 'error');
-      await eventually(() => client.request('game.login', { uid: 'ada', data: { gold: 5 } })).toEqual({});
-      const inFlight = outcome(client.request('game.slow', {}));
-      await eventually(() => backend.events('slow')).toHaveLength(1);
+    test.each(['the same id', 'a new id'])(
+      'a killed backend restarts on its old address with %s',
+      async (naming) => {
+        const backbone = await startBackbone({ registry, links, keepaliveMs: 600_000 });
+        const linkPort = await freePort();
+        const [gate, backend] = await Promise.all([
+          backbone.gate('g1'),
+          backbone.backend('b1', { linkPort }),
+        ]);
+        const client = await gate.connect();
+        const errors = collect(client, 'error');
+        await eventually(() => client.request('game.login', { uid: 'ada', data: { gold: 5 } })).toEqual({});
+        const inFlight = outcome(client.request('game.slow', {}));
+        await eventually(() => backend.events('slow')).toHaveLength(1);
 
-      // The keepalive is ten minutes, so only noticing the kill itself can fail this call.
-      backend.signal('SIGKILL');
-      expect((await inFlight).code).toBe('UNAVAILABLE');
-      expect((await outcome(client.request('game.whoami'))).code).toBe('UNAVAILABLE');
-      expect(errors).toMatchObject([{ route: 'game', error: { code: 'SERVICE_LOST' } }]);
+        // The keepalive is ten minutes, so only noticing the kill itself can fail this call.
+        backend.signal('SIGKILL');
+        expect((await inFlight).code).toBe('UNAVAILABLE');
+        expect((await outcome(client.request('game.whoami'))).code).toBe('UNAVAILABLE');
+        expect(errors).toMatchObject([{ route: 'game', error: { code: 'SERVICE_LOST' } }]);
 
-      const id = naming === 'a new id' ? 'b2' : 'b1';
-      const restarted = await backbone.backend(id, { linkPort });
-      await eventually(() => client.request('game.whoami')).toMatchObject({ node: id, uid: 'ada', data: { gold: 5 } });
-      await expectMembers(client, [id, 'g1']);
-      expect(restarted.events('slow')).toEqual([]);
-    });
+        const id = naming === 'a new id' ? 'b2' : 'b1';
+        const restarted = await backbone.backend(id, { linkPort });
+        await eventually(() => client.request('game.whoami')).toMatchObject({
+          node: id,
+          uid: 'ada',
+          data: { gold: 5 },
+        });
+        await expectMembers(client, [id, 'g1']);
+        expect(restarted.events('slow')).toEqual([]);
+      },
+    );
 
     test('a frozen backend fails its calls after the keepalive, and the session moves to another', async () => {
       const { c1, b1, backend } = await twoGates({ keepaliveMs: 1500 });
@@ -111,17 +136,18 @@ export function clusterCases(registry: string, links: string) {
       await expectMembers(c1, ['b1', 'b2', 'g1', 'g2']);
     });
 
-    test.runIf(links === 'grpc')('a node that registers before its port opens is reached soon after it does', async () => {
-      const backbone = await startBackbone({ registry, links });
-      const ports = [await freePort(), await freePort(), await freePort(), await freePort()];
-      // Either may be the one that dials, so both advertise a port that is not open yet.
-      const behind = (at) => ({ linkPort: ports[at], advertise: `127.0.0.1:${ports[at + 1]}` });
-      const [gate] = await Promise.all([backbone.gate('g1', behind(0)), backbone.backend('b1', behind(2))]);
-      const client = await gate.connect();
-      expect(await client.request('gate.members')).not.toContain('b1');
-      await Promise.all([startProxy(ports[0]!, ports[1]), startProxy(ports[2]!, ports[3])]);
-      await eventually(() => client.request('game.whoami')).toMatchObject({ node: 'b1' });
-    });
+    if (links === 'grpc')
+      test('a node that registers before its port opens is reached soon after it does', async () => {
+        const backbone = await startBackbone({ registry, links });
+        const ports = [await freePort(), await freePort(), await freePort(), await freePort()];
+        // Either may be the one that dials, so both advertise a port that is not open yet.
+        const behind = (at) => ({ linkPort: ports[at], advertise: `127.0.0.1:${ports[at + 1]}` });
+        const [gate] = await Promise.all([backbone.gate('g1', behind(0)), backbone.backend('b1', behind(2))]);
+        const client = await gate.connect();
+        expect(await client.request('gate.members')).not.toContain('b1');
+        await Promise.all([startProxy(ports[0]!, ports[1]), startProxy(ports[2]!, ports[3])]);
+        await eventually(() => client.request('game.whoami')).toMatchObject({ node: 'b1' });
+      });
 
     test('a node that starts while others come and go ends up with the right members', async () => {
       const backbone = await startBackbone({ registry, links });
@@ -158,32 +184,43 @@ export function clusterCases(registry: string, links: string) {
       await expectMembers(c1, ['b2', 'g1', 'g2']);
     });
 
-    test('traffic goes on while the registry is away, and all recovers when it is back', { timeout: OUTAGE_MS + 90_000 }, async () => {
-      const { c1, b1, backend, registryServer } = await twoGates();
-      const before = await c1.request('table.play', { key: 't1' });
-      await registryServer.kill();
-      for (const until = Date.now() + OUTAGE_MS; Date.now() < until; await sleep(100)) {
-        expect((await c1.request('game.whoami')).node).toBe('b1');
-      }
-      expect(b1.events('released')).toMatchObject([{ key: 't1', lost: true }]);
-      expect((await outcome(c1.request('table.play', { key: 't1' }))).code).toBe('UNAVAILABLE');
+    test(
+      'traffic goes on while the registry is away, and all recovers when it is back',
+      { timeout: OUTAGE_MS + 90_000 },
+      async () => {
+        const { c1, b1, backend, registryServer } = await twoGates();
+        const before = await c1.request('table.play', { key: 't1' });
+        await registryServer.kill();
+        for (const until = Date.now() + OUTAGE_MS; Date.now() < until; await sleep(100)) {
+          expect((await c1.request('game.whoami')).node).toBe('b1');
+        }
+        expect(b1.events('released')).toMatchObject([{ key: 't1', lost: true }]);
+        expect((await outcome(c1.request('table.play', { key: 't1' }))).code).toBe('UNAVAILABLE');
 
-      await registryServer.restart();
-      await backend('b2');
-      await expectMembers(c1, ['b1', 'b2', 'g1', 'g2']);
-      await eventually(async () => (await c1.request('table.play', { key: 't1' })).fence).toBeGreaterThan(before.fence);
-    });
+        await registryServer.restart();
+        await backend('b2');
+        await expectMembers(c1, ['b1', 'b2', 'g1', 'g2']);
+        await eventually(async () => (await c1.request('table.play', { key: 't1' })).fence).toBeGreaterThan(
+          before.fence,
+        );
+      },
+    );
 
-    test.runIf(links === 'nats')('calls fail while NATS is away, and all recovers when it is back', { timeout: OUTAGE_MS + 90_000 }, async () => {
-      const { c1, nats } = await twoGates();
-      await c1.request('game.login', { uid: 'ada' });
-      await nats!.kill();
-      for (const until = Date.now() + OUTAGE_MS; Date.now() < until; await sleep(100)) {
-        expect((await outcome(c1.request('game.whoami'))).code).toBe('UNAVAILABLE');
-      }
-      await nats!.restart();
-      await eventually(() => c1.request('game.whoami')).toMatchObject({ uid: 'ada' });
-      await expectMembers(c1, ['b1', 'g1', 'g2']);
-    });
+    if (links === 'nats')
+      test(
+        'calls fail while NATS is away, and all recovers when it is back',
+        { timeout: OUTAGE_MS + 90_000 },
+        async () => {
+          const { c1, nats } = await twoGates();
+          await c1.request('game.login', { uid: 'ada' });
+          await nats!.kill();
+          for (const until = Date.now() + OUTAGE_MS; Date.now() < until; await sleep(100)) {
+            expect((await outcome(c1.request('game.whoami'))).code).toBe('UNAVAILABLE');
+          }
+          await nats!.restart();
+          await eventually(() => c1.request('game.whoami')).toMatchObject({ uid: 'ada' });
+          await expectMembers(c1, ['b1', 'g1', 'g2']);
+        },
+      );
   });
 }

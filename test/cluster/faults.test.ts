@@ -48,7 +48,9 @@ describe.skipIf(!ETCD)('under load', () => {
     const doomed = Promise.allSettled(KEYS.map((key) => play(gates[2], key)));
     const recovered = async () => {
       const since = Date.now();
-      const served = expect.poll(() => KEYS.every((key) => lastServed.get(key)! > since + 500), { timeout: 30_000 }).toBe(true);
+      const served = expect
+        .poll(() => KEYS.every((key) => lastServed.get(key)! > since + 500), { timeout: 30_000 })
+        .toBe(true);
       await Promise.race([served, survivors]);
     };
     const ownerOf = (key) => backends.toSorted((a, b) => fenceOf(b, key) - fenceOf(a, key))[0]!;
@@ -59,7 +61,9 @@ describe.skipIf(!ETCD)('under load', () => {
     frozen.signal('SIGSTOP');
     await recovered();
     frozen.signal('SIGCONT');
-    await expect.poll(() => frozen.events('released')).toContainEqual(expect.objectContaining({ key: 't0', lost: true }));
+    await expect
+      .poll(() => frozen.events('released'))
+      .toContainEqual(expect.objectContaining({ key: 't0', lost: true }));
 
     ownerOf('t1').signal('SIGKILL');
     gates[2]!.signal('SIGSTOP');
@@ -83,12 +87,16 @@ describe.skipIf(!ETCD)('under load', () => {
     expect([...codes]).toEqual(['UNAVAILABLE']);
     const ran = backends.flatMap((node) => node.events('ran').map(({ n }) => n));
     expect(new Set(ran).size).toBe(ran.length);
-    const history = backends.flatMap((node) => [...node.events('claimed'), ...node.events('served')]).toSorted((a, b) => a.at - b.at);
+    const history = backends
+      .flatMap((node) => [...node.events('claimed'), ...node.events('served')])
+      .toSorted((a, b) => a.at - b.at);
     for (const key of KEYS) {
       const fences = history.filter((event) => event.key === key).map(({ fence }) => fence);
       expect(fences.filter((fence, index) => fence < fences[index - 1])).toEqual([]);
     }
-    expect(new Set(history.filter(({ key }) => key === 't0').map(({ fence }) => fence)).size).toBeGreaterThan(1);
+    expect(new Set(history.filter(({ key }) => key === 't0').map(({ fence }) => fence)).size).toBeGreaterThan(
+      1,
+    );
   }, 180_000);
 });
 

@@ -33,7 +33,8 @@ async function routed(rule, backends = [{}, {}, {}]) {
   const node = await localCluster({ leaseMs: 1000 });
   const gate = await node({ gate: true, routing: { where: rule } });
   const nodes: any[] = [];
-  for (const options of backends) nodes.push(await node({ id: `b${nodes.length}`, ...options }, { components: { where: new Where() } }));
+  for (const options of backends)
+    nodes.push(await node({ id: `b${nodes.length}`, ...options }, { components: { where: new Where() } }));
   await settled(gate, ...nodes);
   const visit = async (client, times, body = {}, route = 'where.node') => {
     const seen: string[] = [];
@@ -56,7 +57,14 @@ describe('routing', () => {
 
   test('round robin takes turns, and least load follows the reports', async () => {
     const turns = await routed({ pick: 'roundRobin' });
-    expect((await turns.visit(await turns.gate.connect(), 6)).toSorted()).toEqual(['b0', 'b0', 'b1', 'b1', 'b2', 'b2']);
+    expect((await turns.visit(await turns.gate.connect(), 6)).toSorted()).toEqual([
+      'b0',
+      'b0',
+      'b1',
+      'b1',
+      'b2',
+      'b2',
+    ]);
     const loads = await routed({ pick: 'leastLoad' }, [{ load: () => 500 }, { load: () => 5 }]);
     await expect.poll(() => loads.gate.cluster.nodes().map(({ load }) => load)).toContain(5);
     expect(distinct(await loads.visit(await loads.gate.connect(), 10))).toEqual(['b1']);
@@ -64,11 +72,13 @@ describe('routing', () => {
 
   test("a hash of a key is stable, and moves only a leaving node's keys", async () => {
     const { gate, nodes } = await routed({ pick: 'hash', key: ({ message }) => message.key });
-    const place = async (client) => Promise.all(range(90).map((key) => client.request('where.node', { key: `k${key}` })));
+    const place = async (client) =>
+      Promise.all(range(90).map((key) => client.request('where.node', { key: `k${key}` })));
     const client = await gate.connect();
     client.on('error', () => {});
     const before = await place(client);
-    for (const id of ['b0', 'b1', 'b2']) expect(before.filter((one) => one === id).length).toBeGreaterThan(15);
+    for (const id of ['b0', 'b1', 'b2'])
+      expect(before.filter((one) => one === id).length).toBeGreaterThan(15);
     await nodes[2].app.stop();
     const after = await place(client);
     expect(after.filter((_, key) => before[key] !== 'b2')).toEqual(before.filter((id) => id !== 'b2'));
@@ -84,15 +94,24 @@ describe('routing', () => {
   });
 
   test("labels, the client's version, a node type and a function narrow the choice", async () => {
-    const backends = [{ version: '1', labels: { zone: 'eu' } }, { version: '2', labels: { zone: 'eu' }, type: 'area' }, { version: '2', labels: { zone: 'us' } }];
-    const narrow = await routed({ pick: 'roundRobin', matchVersion: true, labels: ({ message }) => message }, backends);
+    const backends = [
+      { version: '1', labels: { zone: 'eu' } },
+      { version: '2', labels: { zone: 'eu' }, type: 'area' },
+      { version: '2', labels: { zone: 'us' } },
+    ];
+    const narrow = await routed(
+      { pick: 'roundRobin', matchVersion: true, labels: ({ message }) => message },
+      backends,
+    );
     const client = await narrow.gate.connect({ version: '2' });
     expect(distinct(await narrow.visit(client, 4))).toEqual(['b1', 'b2']);
     expect(distinct(await narrow.visit(client, 4, { zone: 'us' }))).toEqual(['b2']);
     expect(distinct(await narrow.visit(client, 4, {}, 'area.where.node'))).toEqual(['b1']);
     await expect(narrow.visit(client, 1, { zone: 'mars' })).rejects.toMatchObject({ code: 'UNAVAILABLE' });
 
-    const own = await routed({ pick: (nodes, { message }) => nodes.find(({ id }) => id === message.to.trim()) });
+    const own = await routed({
+      pick: (nodes, { message }) => nodes.find(({ id }) => id === message.to.trim()),
+    });
     const picky = await own.gate.connect();
     expect(await own.visit(picky, 1, { to: 'b2' })).toEqual(['b2']);
     await expect(own.visit(picky, 1, {})).rejects.toMatchObject({ code: 'INTERNAL' });
@@ -113,7 +132,10 @@ describe('session data', () => {
     const node = await localCluster();
     const gate = await node({ gate: true }, { handshake: (session) => void (session.data.origin = 'gate') });
     const [first, second] = [new Where(), new Second()];
-    const [a, b] = [await node({}, { components: { a: first } }), await node({}, { components: { b: second } })];
+    const [a, b] = [
+      await node({}, { components: { a: first } }),
+      await node({}, { components: { b: second } }),
+    ];
     await settled(gate, a, b);
     return { gate, a, b, second, client: await gate.connect() };
   }
@@ -124,7 +146,8 @@ describe('session data', () => {
     expect(gate.witness.opened[0].data).toEqual({ origin: 'gate', gold: 5, bag: ['hat'] });
     client.notify('a.login', { uid: 'ada' });
     client.notify('b.set', { gold: 6, origin: null });
-    for (const route of ['b.get', 'a.get']) expect(await client.request(route)).toEqual({ uid: 'ada', gold: 6, bag: ['hat'] });
+    for (const route of ['b.get', 'a.get'])
+      expect(await client.request(route)).toEqual({ uid: 'ada', gold: 6, bag: ['hat'] });
     await client.request('b.set', { gold: 7 });
     await client.close();
     await expect.poll(() => a.witness.closed.length).toBe(1);
@@ -147,7 +170,8 @@ describe('session data', () => {
     await client.request('a.set', { both: 'a', onlyA: 1 });
     release.open();
     await slow;
-    for (const route of ['a.get', 'b.get']) expect(await client.request(route)).toMatchObject({ both: 'b', onlyA: 1, onlyB: 1 });
+    for (const route of ['a.get', 'b.get'])
+      expect(await client.request(route)).toMatchObject({ both: 'b', onlyA: 1, onlyB: 1 });
   });
 
   test('that is not JSON fails the call, and is logged', async () => {
@@ -192,7 +216,11 @@ test('a broadcast crosses once per gate, and each kind of client gets its own fo
     sender.broadcast('news', body);
     expect(await Promise.all(clients.map((client) => next(client, 'news')))).toEqual(clients.map(() => body));
     const push = await pomelo.message();
-    expect([push.route, json(push.body), push.body.some((byte) => byte >= 0xf0)]).toEqual([pomelo.reply.sys.dict.news, body, false]);
+    expect([push.route, json(push.body), push.body.some((byte) => byte >= 0xf0)]).toEqual([
+      pomelo.reply.sys.dict.news,
+      body,
+      false,
+    ]);
     expect(near.proxy.bytes + far.proxy.bytes - before).toBeLessThan(60_000);
   }
 });
@@ -207,11 +235,15 @@ test('a gate passes protobuf on without its types, runs byte hooks, and leaves v
     }
   }
   const node = await localCluster();
-  const [gate, backend] = [await node({ gate: true }), await node({}, { components: { typed: new Typed() } })];
+  const [gate, backend] = [
+    await node({ gate: true }),
+    await node({}, { components: { typed: new Typed() } }),
+  ];
   await settled(gate, backend);
   const stages: string[] = [];
   for (const [name, { app }] of Object.entries({ gate, backend })) {
-    for (const stage of ['inboundBytes', 'inbound', 'outbound', 'outboundBytes']) app.pipeline[stage].add(() => stages.push(`${name}.${stage}`));
+    for (const stage of ['inboundBytes', 'inbound', 'outbound', 'outboundBytes'])
+      app.pipeline[stage].add(() => stages.push(`${name}.${stage}`));
   }
   const client = await gate.connect({ routes: { 'typed.echo': types } });
   expect(await client.request('typed.echo', { big: 2n ** 62n + 1n })).toMatchObject({ big: 2n ** 62n + 1n });
@@ -239,8 +271,10 @@ test('of two logins at once on two gates, exactly one stays', async () => {
   const gates = [await node({ gate: true }), await node({ gate: true })];
   await settled(...gates);
   for (const _ of range(20)) await Promise.all(gates.map((gate) => gate.connect()));
-  for (const gate of gates) for (const [index, session] of gate.witness.opened.entries()) void session.bind(`u${index}`);
-  const counts = () => range(20).map((index) => gates.flatMap(({ app }) => app.sessions.ofUser(`u${index}`)).length);
+  for (const gate of gates)
+    for (const [index, session] of gate.witness.opened.entries()) void session.bind(`u${index}`);
+  const counts = () =>
+    range(20).map((index) => gates.flatMap(({ app }) => app.sessions.ofUser(`u${index}`)).length);
   await expect.poll(counts).toEqual(range(20).map(() => 1));
 });
 
@@ -250,10 +284,22 @@ test('nodes see each other join and leave, list the open gates, and learn of lat
   const events: string[] = [];
   for (const event of ['join', 'leave']) backend.cluster.on(event, ({ id }) => events.push(`${event} ${id}`));
   backend.cluster.on('join', () => JSON.parse('{'));
-  const busy = await node({ id: 'busy', gate: true, load: () => 9, clientUrl: 'wss://busy.example', labels: { zone: 'eu' } });
+  const busy = await node({
+    id: 'busy',
+    gate: true,
+    load: () => 9,
+    clientUrl: 'wss://busy.example',
+    labels: { zone: 'eu' },
+  });
   const calm = await node({ id: 'calm', gate: true });
-  await expect.poll(() => backend.cluster.gates().map(({ clientUrl }) => clientUrl)).toEqual([calm.url, 'wss://busy.example']);
-  expect(backend.cluster.gates()[1]).toMatchObject({ labels: { zone: 'eu' }, load: 9, services: ['witness'] });
+  await expect
+    .poll(() => backend.cluster.gates().map(({ clientUrl }) => clientUrl))
+    .toEqual([calm.url, 'wss://busy.example']);
+  expect(backend.cluster.gates()[1]).toMatchObject({
+    labels: { zone: 'eu' },
+    load: 9,
+    services: ['witness'],
+  });
 
   const client = await rawClient(calm.port);
   expect(await client.call('late.echo')).toMatchObject({ code: 'NOT_FOUND' });

@@ -20,15 +20,30 @@ async function oracle(name) {
     const { status, big, hang } = call.request;
     if (hang) return call.on('cancelled', cancelled.open);
     const uid = decodeURIComponent(call.metadata.get('kumquat-uid')[0] ?? '');
-    return answer(status ? { code: status, details: 'from the server' } : null, { server: name, uid, big, leftMs: call.getDeadline() - Date.now() });
+    return answer(status ? { code: status, details: 'from the server' } : null, {
+      server: name,
+      uid,
+      big,
+      leftMs: call.getDeadline() - Date.now(),
+    });
   };
-  for (const method of ['Tell', 'Hidden']) server.register(`/t.Oracle/${method}`, tell, (told) => Told.encode(told).finish(), (bytes) => Ask.decode(bytes), 'unary');
-  const port = await new Promise((resolve) => server.bindAsync('127.0.0.1:0', grpc.ServerCredentials.createInsecure(), (_, bound) => resolve(bound)));
+  for (const method of ['Tell', 'Hidden'])
+    server.register(
+      `/t.Oracle/${method}`,
+      tell,
+      (told) => Told.encode(told).finish(),
+      (bytes) => Ask.decode(bytes),
+      'unary',
+    );
+  const port = await new Promise((resolve) =>
+    server.bindAsync('127.0.0.1:0', grpc.ServerCredentials.createInsecure(), (_, bound) => resolve(bound)),
+  );
   onTestFinished(() => server.forceShutdown());
   return { address: `127.0.0.1:${String(port)}`, cancelled, server, Ask, Told };
 }
 
-const remote = (options) => new GrpcRemote({ proto: protoFile(), service: 't.Oracle', methods: ['Tell'], servers: [], ...options });
+const remote = (options) =>
+  new GrpcRemote({ proto: protoFile(), service: 't.Oracle', methods: ['Tell'], servers: [], ...options });
 const serveRemote = (options) => serve({ components: { oracle: remote(options) } });
 
 test('listed methods are routes, with the uid, the deadline and exact 64-bit values', async () => {
@@ -38,16 +53,24 @@ test('listed methods are routes, with the uid, the deadline and exact 64-bit val
   const told = await client.request('oracle.Tell', { big: '9007199254740993' });
   expect(told).toMatchObject({ uid: '艾达\r\nx: y', big: '9007199254740993' });
   expect(told.leftMs).toBeLessThan(1600);
-  for (const route of ['oracle.Hidden', 'oracle.init', 'oracle.grpc:Tell']) await expect(client.request(route)).rejects.toMatchObject({ code: 'NOT_FOUND' });
-  for (const body of [{ status: 'x' }, { nope: 1 }]) await expect(client.request('oracle.Tell', body)).rejects.toMatchObject({ code: 'BAD_REQUEST' });
+  for (const route of ['oracle.Hidden', 'oracle.init', 'oracle.grpc:Tell'])
+    await expect(client.request(route)).rejects.toMatchObject({ code: 'NOT_FOUND' });
+  for (const body of [{ status: 'x' }, { nope: 1 }])
+    await expect(client.request('oracle.Tell', body)).rejects.toMatchObject({ code: 'BAD_REQUEST' });
   await expect(client.request('oracle.Tell', { hang: true })).rejects.toMatchObject({ code: 'TIMEOUT' });
   await cancelled;
 });
 
 test('statuses become error codes, and a fault of the server keeps its text', async () => {
   const client = await (await serveRemote({ servers: [(await oracle('a')).address] })).connect();
-  const errors = await Promise.all([3, 5, 7, 8, 9, 16, 14, 13].map((status) => client.request('oracle.Tell', { status }).catch((error) => error)));
-  expect(errors.map(({ code }) => code).join()).toBe('BAD_REQUEST,NOT_FOUND,FORBIDDEN,RATE_LIMITED,FAILED_PRECONDITION,UNAUTHENTICATED,UNAVAILABLE,INTERNAL');
+  const errors = await Promise.all(
+    [3, 5, 7, 8, 9, 16, 14, 13].map((status) =>
+      client.request('oracle.Tell', { status }).catch((error) => error),
+    ),
+  );
+  expect(errors.map(({ code }) => code).join()).toBe(
+    'BAD_REQUEST,NOT_FOUND,FORBIDDEN,RATE_LIMITED,FAILED_PRECONDITION,UNAUTHENTICATED,UNAVAILABLE,INTERNAL',
+  );
   expect([errors[0].message, errors[7].message]).toEqual(['from the server', 'Internal error']);
 });
 
@@ -55,7 +78,10 @@ test('protobuf bodies pass through', async () => {
   const { address, Ask, Told } = await oracle('a');
   const { connect } = await serveRemote({ servers: [address], serializer: 'protobuf' });
   const client = await connect({ routes: { 'oracle.Tell': { input: Ask, output: Told } } });
-  expect(await client.request('oracle.Tell', { big: 2n ** 60n })).toMatchObject({ server: 'a', big: 2n ** 60n });
+  expect(await client.request('oracle.Tell', { big: 2n ** 60n })).toMatchObject({
+    server: 'a',
+    big: 2n ** 60n,
+  });
 });
 
 test('a user keeps one server, the list is asked for again, and a dead server is passed over', async () => {
@@ -64,7 +90,8 @@ test('a user keeps one server, the list is asked for again, and a dead server is
   const { connect } = await serveRemote({ servers: async () => list!.slice(), refreshMs: 20 });
   const clients = await Promise.all(range(24).map(() => connect()));
   await Promise.all(clients.map((client, index) => client.request('echo.login', { uid: `u${index}` })));
-  const servers = () => Promise.all(clients.map(async (client) => (await client.request('oracle.Tell')).server));
+  const servers = () =>
+    Promise.all(clients.map(async (client) => (await client.request('oracle.Tell')).server));
   expect(new Set(await servers())).toEqual(new Set(['a']));
   list = [a.address, b.address];
   await expect.poll(async () => new Set(await servers()).size).toBe(2);

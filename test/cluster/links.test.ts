@@ -18,7 +18,11 @@ async function end(transport, more = {}) {
   const links = new LinkSet(settings);
   const heard = () => {
     const side: any = { frames: [], opened: latch(), closed: latch() };
-    side.events = { onOpen: side.opened.open, onFrame: (type, reader) => side.frames.push([type, Buffer.from(readField(reader))]), onClose: side.closed.open };
+    side.events = {
+      onOpen: side.opened.open,
+      onFrame: (type, reader) => side.frames.push([type, Buffer.from(readField(reader))]),
+      onClose: side.closed.open,
+    };
     return side;
   };
   const accepted: any[] = [];
@@ -33,7 +37,11 @@ async function end(transport, more = {}) {
     const side = heard();
     side.link = links.dial('dialer', side.events, (events) => {
       const wire = transport.dial(to, events);
-      return { maxBytes: wire.maxBytes, close: () => wire.close(), send: (segment) => tamper(segment).forEach((one) => wire.send(one)) };
+      return {
+        maxBytes: wire.maxBytes,
+        close: () => wire.close(),
+        send: (segment) => tamper(segment).forEach((one) => wire.send(one)),
+      };
     });
     return side;
   }
@@ -56,7 +64,9 @@ for (const kind of ['grpc', 'nats']) {
       const { far, dial } = await pair();
       const near = dial();
       expect([await near.opened, await far.accepted[0].opened]).toEqual(['acceptor', 'dialer']);
-      const frames = [0, 1, 300_000, 12_000_000, ...range(2000)].map((size, index) => [index, randomBytes(size)] as const);
+      const frames = [0, 1, 300_000, 12_000_000, ...range(2000)].map(
+        (size, index) => [index, randomBytes(size)] as const,
+      );
       for (const [type, bytes] of frames) write(far.accepted[0].link, type, bytes);
       await expect.poll(() => near.frames.length).toBe(frames.length);
       for (const [type, bytes] of frames) write(near.link, type, bytes);
@@ -64,7 +74,11 @@ for (const kind of ['grpc', 'nats']) {
       near.link.leave();
       expect(await far.accepted[0].closed).toBe('the other node stopped');
       for (const side of [near, far.accepted[0]]) {
-        expect(frames.every(([type, bytes], at) => side.frames[at][0] === type && bytes.equals(side.frames[at][1]))).toBe(true);
+        expect(
+          frames.every(
+            ([type, bytes], at) => side.frames[at][0] === type && bytes.equals(side.frames[at][1]),
+          ),
+        ).toBe(true);
       }
     });
 
@@ -76,7 +90,11 @@ for (const kind of ['grpc', 'nats']) {
       const near = dial();
       write(near.link, 1, 'let me in');
       expect(await near.closed).toContain(cause);
-      expect([near.link.opened, far.accepted[0].link.opened, far.accepted[0].frames]).toEqual([false, false, []]);
+      expect([near.link.opened, far.accepted[0].link.opened, far.accepted[0].frames]).toEqual([
+        false,
+        false,
+        [],
+      ]);
     });
 
     test.each([
@@ -85,9 +103,12 @@ for (const kind of ['grpc', 'nats']) {
       [{ cluster: 'other' }, 'option "name"'],
     ])('judge a hello with %j', async (change, cause) => {
       const { dial } = await pair();
-      const rewrite = (segment) => Buffer.from(`\0${JSON.stringify({ ...JSON.parse(String(segment.subarray(1))), ...change })}`);
+      const rewrite = (segment) =>
+        Buffer.from(`\0${JSON.stringify({ ...JSON.parse(String(segment.subarray(1))), ...change })}`);
       // A hello that is accepted but was changed on the way fails later, at the seal.
-      expect(await dial((segment) => [segment[0] === 0 ? rewrite(segment) : segment]).closed).toContain(cause);
+      expect(await dial((segment) => [segment[0] === 0 ? rewrite(segment) : segment]).closed).toContain(
+        cause,
+      );
     });
 
     test.each([
@@ -115,7 +136,9 @@ for (const kind of ['grpc', 'nats']) {
       const { far, dial, nats } = await pair({ secret: undefined }, { secret: undefined });
       const good = dial();
       await good.opened;
-      const junk = [[], [0], [0, 123], [9, 9], [2, 110], [3, 7], [3, 4, 0, 0, 0], [4]].map((bytes) => Buffer.from(bytes));
+      const junk = [[], [0], [0, 123], [9, 9], [2, 110], [3, 7], [3, 4, 0, 0, 0], [4]].map((bytes) =>
+        Buffer.from(bytes),
+      );
       for (const bytes of junk) {
         for (const step of [0, 2, 3]) {
           const bad = dial((segment) => [segment[0] === step ? bytes : segment]);
@@ -129,7 +152,10 @@ for (const kind of ['grpc', 'nats']) {
         await stranger.drain();
       } else {
         const stranger = await rawSocket(Number(far.address.split(':')[1]));
-        stranger.socket.removeAllListeners('data').resume().end(Buffer.from('this is not HTTP/2 at all\r\n\r\n'));
+        stranger.socket
+          .removeAllListeners('data')
+          .resume()
+          .end(Buffer.from('this is not HTTP/2 at all\r\n\r\n'));
         await stranger.closed;
       }
       await expect.poll(() => far.accepted.filter(({ link }) => !link.closed).length).toBe(1);
@@ -152,9 +178,15 @@ test.skipIf(!NATS)('a message that NATS loses closes the link', async () => {
 describe('a node', () => {
   test('will not go beyond loopback with neither a secret nor TLS', async () => {
     const open = await localCluster({ secret: undefined });
-    await expect(open({ links: grpcLinks({ host: '0.0.0.0', advertise: '127.0.0.1' }) })).rejects.toThrow('needs option "secret" or "tls"');
-    await expect(open({ links: natsLinks({ servers: ['nats.invalid'] }) })).rejects.toThrow('needs option "secret" or "tls"');
-    await expect(open({ keep: true, embedded: '0.0.0.0:1' })).rejects.toThrow('needs option "secret" or "tls"');
+    await expect(open({ links: grpcLinks({ host: '0.0.0.0', advertise: '127.0.0.1' }) })).rejects.toThrow(
+      'needs option "secret" or "tls"',
+    );
+    await expect(open({ links: natsLinks({ servers: ['nats.invalid'] }) })).rejects.toThrow(
+      'needs option "secret" or "tls"',
+    );
+    await expect(open({ keep: true, embedded: '0.0.0.0:1' })).rejects.toThrow(
+      'needs option "secret" or "tls"',
+    );
   });
 
   test('with the wrong secret cannot register, and says why without showing a secret', async () => {
@@ -169,11 +201,16 @@ describe('a node', () => {
     const [own, foreign] = [certificate(), certificate()];
     const tls = ({ key, cert }) => ({ ca: own.cert, key, cert, serverName: 'localhost' });
     const node = await localCluster({ secret: undefined, tls: tls(own) });
-    const [backend, gate] = [await node({}, { components: { echo: new Echo() } }), await node({ gate: true })];
+    const [backend, gate] = [
+      await node({}, { components: { echo: new Echo() } }),
+      await node({ gate: true }),
+    ];
     await settled(backend, gate);
     expect(await (await gate.connect()).request('echo.echo', 1)).toBe(1);
     for (const intruder of [tls(foreign), undefined]) {
-      await expect(node({ tls: intruder }, { limits: { lifecycleTimeoutMs: 1000 } })).rejects.toThrow('lifecycleTimeoutMs');
+      await expect(node({ tls: intruder }, { limits: { lifecycleTimeoutMs: 1000 } })).rejects.toThrow(
+        'lifecycleTimeoutMs',
+      );
     }
     expect(backend.cluster.nodes()).toHaveLength(2);
   });

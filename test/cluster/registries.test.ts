@@ -10,23 +10,47 @@ import { ETCD, startEtcd, startProxy } from '../support/servers.js';
 
 async function member(registry, id) {
   const settings = linkSettings();
-  const node = { registry, ids: [] as string[], losses: 0, lease: new Lease(settings.runtime, () => node.losses++) };
-  const record = { id, instance: `${id}-${Math.random()}`, startedAt: 0, address: '127.0.0.1:1', type: 'node', version: '', labels: {} };
+  const node = {
+    registry,
+    ids: [] as string[],
+    losses: 0,
+    lease: new Lease(settings.runtime, () => node.losses++),
+  };
+  const record = {
+    id,
+    instance: `${id}-${Math.random()}`,
+    startedAt: 0,
+    address: '127.0.0.1:1',
+    type: 'node',
+    version: '',
+    labels: {},
+  };
   const stop = async () => (await registry.stop(), node.lease.end());
   onTestFinished(stop);
-  await registry.start({ settings, record, lease: node.lease, onRecords: (records) => (node.ids = records.map((one) => one.id).toSorted()) });
+  await registry.start({
+    settings,
+    record,
+    lease: node.lease,
+    onRecords: (records) => (node.ids = records.map((one) => one.id).toSorted()),
+  });
   return Object.assign(node, { stop });
 }
 
 async function embedded(leaseMs = 2000) {
   const port = await freePort();
   const keep = () => member(embeddedRegistry({ address: `127.0.0.1:${port}`, keep: true, leaseMs }), 'first');
-  return { port, keep, first: await keep(), join: (id, via = port) => member(embeddedRegistry({ address: `127.0.0.1:${via}` }), id) };
+  return {
+    port,
+    keep,
+    first: await keep(),
+    join: (id, via = port) => member(embeddedRegistry({ address: `127.0.0.1:${via}` }), id),
+  };
 }
 
 async function etcd() {
   const port = Number(new URL((await startEtcd()).endpoints[0]!).port);
-  const join = (id, via = port) => member(etcdRegistry({ endpoints: [`127.0.0.1:${via}`], leaseMs: 2000 }), id);
+  const join = (id, via = port) =>
+    member(etcdRegistry({ endpoints: [`127.0.0.1:${via}`], leaseMs: 2000 }), id);
   return { port, first: await join('first'), join };
 }
 
@@ -49,7 +73,9 @@ for (const start of [embedded, etcd]) {
       for (const round of range(10)) {
         const grants = await Promise.all(nodes.map(({ registry }) => registry.claim('table/金')));
         const winner = grants.findIndex((grant) => 'fence' in grant);
-        expect(grants.toSpliced(winner, 1)).toEqual(range(2).map(() => ({ owner: ['first', 'b', 'c'][winner] })));
+        expect(grants.toSpliced(winner, 1)).toEqual(
+          range(2).map(() => ({ owner: ['first', 'b', 'c'][winner] })),
+        );
         expect(grants[winner].fence).toBeGreaterThan(last);
         const { registry } = nodes[winner]!;
         last = (round % 2 ? await registry.claim('table/金') : grants[winner]).fence;
@@ -65,7 +91,9 @@ for (const start of [embedded, etcd]) {
       const { fence } = await cutOff.registry.claim('k');
       proxy.stall();
       let grant;
-      await expect.poll(async () => (grant = await first.registry.claim('k')), { interval: 1 }).toHaveProperty('fence');
+      await expect
+        .poll(async () => (grant = await first.registry.claim('k')), { interval: 1 })
+        .toHaveProperty('fence');
       expect([cutOff.losses, cutOff.lease.valid, grant.fence > fence]).toEqual([1, false, true]);
       await expect(cutOff.registry.claim('other')).rejects.toMatchObject({ code: 'UNAVAILABLE' });
       proxy.stall(false);
@@ -88,7 +116,10 @@ test('after a quick restart of the keeper, nodes keep the keys that they hold', 
 
 test.skipIf(!ETCD || !OPENSSL)('etcd with TLS, credentials, a prefix and a dead first endpoint', async () => {
   const { cert, certFile, keyFile } = certificate();
-  const { endpoints } = await startEtcd({ scheme: 'https', flags: [`--cert-file=${certFile}`, `--key-file=${keyFile}`] });
+  const { endpoints } = await startEtcd({
+    scheme: 'https',
+    flags: [`--cert-file=${certFile}`, `--key-file=${keyFile}`],
+  });
   const hosts = endpoints.map((endpoint) => endpoint.replace('127.0.0.1', 'localhost'));
   const auth = { username: 'root', password: 'pw' };
   const open = (more = {}) => {
@@ -100,8 +131,14 @@ test.skipIf(!ETCD || !OPENSSL)('etcd with TLS, credentials, a prefix and a dead 
   await (await admin.user('root').create('pw')).addRole('root');
   await admin.auth.authEnable();
 
-  const options = { endpoints: [`127.0.0.1:${await freePort()}`, ...hosts], tls: { ca: cert }, prefix: '/game/' };
-  await expect(member(etcdRegistry({ ...options, auth: { ...auth, password: 'no' } }), 'a')).rejects.toThrow('authentication failed');
+  const options = {
+    endpoints: [`127.0.0.1:${await freePort()}`, ...hosts],
+    tls: { ca: cert },
+    prefix: '/game/',
+  };
+  await expect(member(etcdRegistry({ ...options, auth: { ...auth, password: 'no' } }), 'a')).rejects.toThrow(
+    'authentication failed',
+  );
   const node = await member(etcdRegistry({ ...options, auth }), 'a');
   await node.registry.claim('k');
   const reader = open({ auth });

@@ -11,6 +11,7 @@ import {
 } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
+import { build } from 'esbuild';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { ROOT, freePort, launch, run } from '../support/processes.js';
 import { program } from '../support/programs.js';
@@ -131,6 +132,24 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
         'base derived UNAUTHENTICATED renamed NOT_FOUND 3\n',
       );
     }
+  });
+
+  test('the cluster is not loaded unless imported, and names the package that it lacks', async () => {
+    const code = `import { createApp } from 'kumquat'; import { cluster } from 'kumquat/cluster';
+      await createApp({ plugins: [cluster()] }).start().catch((error) => console.log(error.message));`;
+    expect(await must(projects.tarball, process.execPath, '--input-type=module', '-e', code)).toContain(
+      'npm install @grpc/grpc-js',
+    );
+    const stdin = { contents: "export * from 'kumquat'", resolveDir: projects.tarball };
+    const { metafile } = await build({
+      stdin,
+      bundle: true,
+      write: false,
+      metafile: true,
+      platform: 'node',
+      format: 'esm',
+    });
+    expect(Object.keys(metafile.inputs).filter((file) => file.includes('/cluster/'))).toEqual([]);
   });
 
   const pages = readdirSync(join(ROOT, 'docs')).filter(

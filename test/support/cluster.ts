@@ -10,13 +10,24 @@ import { Witness, captureLogs, dial } from './server.js';
 import { ETCD, NATS, restartable, startEtcd, startNats } from './servers.js';
 
 export const BACKBONES = ['embedded', 'etcd'].flatMap((registry) =>
-  ['grpc', 'nats'].map((links) => ({ registry, links, missing: (registry === 'etcd' && !ETCD) || (links === 'nats' && !NATS) })),
+  ['grpc', 'nats'].map((links) => ({
+    registry,
+    links,
+    missing: (registry === 'etcd' && !ETCD) || (links === 'nats' && !NATS),
+  })),
 );
 
 /** Bundled, so that each process starts without compiling. It imports the built package. */
 const NODE = join(ROOT, `.cache/cluster-node-${process.pid}.mjs`);
 const entryPoints = [join(ROOT, 'test/fixtures/cluster-node.ts')];
-buildSync({ entryPoints, outfile: NODE, bundle: true, platform: 'node', format: 'esm', packages: 'external' });
+buildSync({
+  entryPoints,
+  outfile: NODE,
+  bundle: true,
+  platform: 'node',
+  format: 'esm',
+  packages: 'external',
+});
 afterAll(() => rmSync(NODE));
 
 /** A node in a process of its own, running the game in fixtures/cluster-node.ts. */
@@ -24,17 +35,34 @@ export async function spawnNode(config) {
   const node = launch(process.execPath, [NODE, JSON.stringify(config)]);
   const { url } = JSON.parse((await node.printed(/\{"event":"ready".*\}/))[0]);
   const events = (name) =>
-    node.output().split('\n').filter((line) => line.startsWith(`{"event":"${name}"`) && line.endsWith('}')).map((line) => JSON.parse(line));
-  return { ...node, id: config.id, url, events, signal: (name) => node.child.kill(name), connect: (options?) => dial(url, options) };
+    node
+      .output()
+      .split('\n')
+      .filter((line) => line.startsWith(`{"event":"${name}"`) && line.endsWith('}'))
+      .map((line) => JSON.parse(line));
+  return {
+    ...node,
+    id: config.id,
+    url,
+    events,
+    signal: (name) => node.child.kill(name),
+    connect: (options?) => dial(url, options),
+  };
 }
 
 /** Starts a registry, and NATS if asked, and gives ways to start nodes on them. */
 export async function startBackbone({ registry = 'embedded', links = 'grpc', etcdSize = 1, ...shared } = {}) {
   const nats = links === 'nats' ? await startNats() : undefined;
   const etcd = registry === 'etcd' ? await startEtcd({ size: etcdSize }) : undefined;
-  const config = { nats: nats?.address, etcd: etcd?.endpoints, embedded: `127.0.0.1:${await freePort()}`, ...shared };
+  const config = {
+    nats: nats?.address,
+    etcd: etcd?.endpoints,
+    embedded: `127.0.0.1:${await freePort()}`,
+    ...shared,
+  };
   const keeperConfig = JSON.stringify({ ...config, id: 'keeper', keep: true, role: 'keeper' });
-  const registryServer = etcd?.members[0] ?? restartable(() => launch(process.execPath, [NODE, keeperConfig]), /"ready"/);
+  const registryServer =
+    etcd?.members[0] ?? restartable(() => launch(process.execPath, [NODE, keeperConfig]), /"ready"/);
   await registryServer.ready();
   return {
     config,
@@ -48,7 +76,11 @@ export async function startBackbone({ registry = 'embedded', links = 'grpc', etc
 
 /** Waits until a gate, asked through its client, has links to exactly these nodes beside the keeper. */
 export function expectMembers(client, ids) {
-  return expect.poll(async () => (await client.request('gate.members')).filter((id) => id !== 'keeper'), { timeout: 20_000 }).toEqual(ids.toSorted());
+  return expect
+    .poll(async () => (await client.request('gate.members')).filter((id) => id !== 'keeper'), {
+      timeout: 20_000,
+    })
+    .toEqual(ids.toSorted());
 }
 
 /** Starts nodes in this process, on gRPC and an embedded registry that the first of them keeps. */
@@ -61,10 +93,23 @@ export async function localCluster(shared = {}) {
     const { logs, logger } = captureLogs();
     const witness = new Witness();
     const limits = { closeTimeoutMs: 500, drainTimeoutMs: 500, ...appOptions.limits };
-    const app = createApp({ logger, ...appOptions, limits, components: { ...appOptions.components, witness }, plugins: [plugin] });
+    const app = createApp({
+      logger,
+      ...appOptions,
+      limits,
+      components: { ...appOptions.components, witness },
+      plugins: [plugin],
+    });
     onTestFinished(() => app.stop());
     const address = gate ? await app.listen({ port: 0 }) : await app.start();
-    return { app, cluster: plugin, logs, witness, ...address, connect: (options?) => dial(address.url, options) };
+    return {
+      app,
+      cluster: plugin,
+      logs,
+      witness,
+      ...address,
+      connect: (options?) => dial(address.url, options),
+    };
   };
 }
 
@@ -72,6 +117,8 @@ export async function localCluster(shared = {}) {
 export async function settled(...nodes) {
   const view = ({ id, services, gate }) => JSON.stringify([id, services, gate]);
   for (const node of nodes) {
-    await expect.poll(() => node.cluster.nodes().map(view)).toEqual(expect.arrayContaining(nodes.map((other) => view(other.cluster.nodes()[0]))));
+    await expect
+      .poll(() => node.cluster.nodes().map(view))
+      .toEqual(expect.arrayContaining(nodes.map((other) => view(other.cluster.nodes()[0]))));
   }
 }

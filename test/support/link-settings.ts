@@ -6,5 +6,13 @@ import { SECRET } from './backbone-options.js';
 
 export function linkSettings(more = {}) {
   const runtime = new Runtime(systemClock, resolveLimits({ closeTimeoutMs: 500 }), pino({ level: 'silent' }));
-  return { runtime, name: 'kumquat', secret: SECRET, tls: undefined, keepaliveMs: 3000, maxLinkBytes: 2 ** 26, ...more };
+  return {
+    runtime,
+    name: 'kumquat',
+    secret: SECRET,
+    tls: undefined,
+    keepaliveMs: 3000,
+    maxLinkBytes: 2 ** 26,
+    ...more,
+  };
 }

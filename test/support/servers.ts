@@ -34,11 +34,21 @@ export async function startEtcd({ size = 1, scheme = 'http', flags = [] as strin
   const members = ports.map(([client, peer], index) => {
     const [clientUrl, peerUrl] = [`${scheme}://127.0.0.1:${client}`, `http://127.0.0.1:${peer}`];
     const options = {
-      name: `m${index}`, 'data-dir': join(folder, `m${index}`), 'listen-client-urls': clientUrl, 'advertise-client-urls': clientUrl,
-      'listen-peer-urls': peerUrl, 'initial-advertise-peer-urls': peerUrl, 'initial-cluster': peers, 'heartbeat-interval': 50, 'election-timeout': 500,
+      name: `m${index}`,
+      'data-dir': join(folder, `m${index}`),
+      'listen-client-urls': clientUrl,
+      'advertise-client-urls': clientUrl,
+      'listen-peer-urls': peerUrl,
+      'initial-advertise-peer-urls': peerUrl,
+      'initial-cluster': peers,
+      'heartbeat-interval': 50,
+      'election-timeout': 500,
     };
     const words = [...Object.entries(options).map(([name, value]) => `--${name}=${value}`), ...flags];
-    return { endpoint: clientUrl, ...restartable(() => launch(ETCD!, words), /serving (insecure )?client|ready to serve client/) };
+    return {
+      endpoint: clientUrl,
+      ...restartable(() => launch(ETCD!, words), /serving (insecure )?client|ready to serve client/),
+    };
   });
   await Promise.all(members.map((member) => member.ready()));
   return { members, endpoints: members.map(({ endpoint }) => endpoint) };
@@ -46,7 +56,10 @@ export async function startEtcd({ size = 1, scheme = 'http', flags = [] as strin
 
 export async function startNats(...flags: string[]) {
   const port = await freePort();
-  const server = restartable(() => launch(NATS!, ['-a', '127.0.0.1', '-p', String(port), ...flags]), /Server is ready/);
+  const server = restartable(
+    () => launch(NATS!, ['-a', '127.0.0.1', '-p', String(port), ...flags]),
+    /Server is ready/,
+  );
   await server.ready();
   return { address: `127.0.0.1:${port}`, ...server };
 }
@@ -68,7 +81,10 @@ export async function startProxy(targetPort: number, port = 0) {
   };
   const server = createServer({ noDelay: true }, (near) => {
     const far = connect({ port: targetPort, host: '127.0.0.1', noDelay: true });
-    for (const [from, to] of [[near, far], [far, near]]) {
+    for (const [from, to] of [
+      [near, far],
+      [far, near],
+    ]) {
       sockets.add(from);
       from.on('data', (bytes) => (to.write(bytes), (proxy.bytes += bytes.length)));
       from.on('error', () => {}).on('close', () => (sockets.delete(from), to.end()));

@@ -121,7 +121,9 @@ function toWire(stream: Stream, accept: Acceptor, onClosed: () => void): Wire {
   let closed = false;
   const wire: Wire = {
     maxBytes: MAX_SEGMENT_BYTES,
-    send: (segment) => void (closed || stream.write(segment)),
+    send(segment) {
+      if (!closed) stream.write(segment);
+    },
     close() {
       if (closed) return;
       closed = true;
