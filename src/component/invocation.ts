@@ -39,13 +39,17 @@ export function keyLost({ key }: Claim): GameError {
 /** The unfinished calls of a node. */
 export class Calls {
   readonly unfinished = new WorkCount();
-  readonly awaiting = new Set<Invocation>();
   /** How many of them are calls of `@Remote` methods. */
   rpcCount = 0;
   /** The cause of the last `abortAll`. A call made before it fails with this when it reaches its turn. */
   aborted: GameError | undefined;
 
   constructor(readonly runtime: Runtime) {}
+
+  /** The calls that have started and await something. Each has its deadline in the sweep. */
+  get awaiting(): Invocation[] {
+    return this.runtime.sweep.sleepers().filter((sleeper) => sleeper instanceof Invocation);
+  }
 
   /** Fails every call that is running or waiting. Later ones, as from close hooks, still run. */
   abortAll(error: GameError): void {
@@ -198,9 +202,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
       (value) => this.#succeed(value),
       (error: unknown) => this.#fail(error),
     );
-    if (this.finished) return;
-    this.calls.runtime.sweep.wakeAt(this, this.deadline);
-    this.calls.awaiting.add(this);
+    if (!this.finished) this.calls.runtime.sweep.wakeAt(this, this.deadline);
   }
 
   #succeed(value: unknown): void {
@@ -229,10 +231,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
   #finish(): void {
     if (this.finished) return;
     this.finished = true;
-    if (this.#deadline !== 0) {
-      this.calls.runtime.sweep.cancel(this);
-      this.calls.awaiting.delete(this);
-    }
+    if (this.sweepSlot) this.calls.runtime.sweep.cancel(this);
     this.onFinished();
     this.terms?.claim?.calls.end();
     this.endpoint.calls.end();

@@ -26,6 +26,10 @@ export class Sweep {
     return this.#sleepers;
   }
 
+  sleepers(): Sleeper[] {
+    return [...this.#slots.values()].flatMap((slot) => [...slot]);
+  }
+
   wakeAt(sleeper: Sleeper, time: number): void {
     this.cancel(sleeper);
     if (!this.#cancelTimer) {

@@ -13,6 +13,9 @@ export interface BufferHolder {
 /** Evicting to below the limit keeps the next few bytes from starting another count. */
 const TARGET = 0.9;
 
+/** Less than the connection itself takes. Counting it would cost every small async call two changes of a set. */
+const NEGLIGIBLE_BYTES = 512;
+
 /** Keeps the bytes buffered for all clients of a node under one limit. */
 export class BufferBudget {
   #total = 0;
@@ -31,7 +34,8 @@ export class BufferBudget {
     this.#record(holder, 0);
   }
 
-  #record(holder: BufferHolder, bytes: number): void {
+  #record(holder: BufferHolder, heldBytes: number): void {
+    const bytes = heldBytes < NEGLIGIBLE_BYTES ? 0 : heldBytes;
     if (bytes === holder.countedBytes) return;
     this.#total += bytes - holder.countedBytes;
     holder.countedBytes = bytes;

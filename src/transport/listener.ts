@@ -181,7 +181,7 @@ class SharedPort {
       refuse('it speaks TLS, and option "tls" is not set');
     } else if (tcp) {
       visitor.leave();
-      this.host.accept(new TcpConnection(socket), {
+      this.host.accept(new TcpConnection(socket, this.#upgrader.scratch), {
         transport: 'tcp',
         address,
         secure: socket instanceof TLSSocket,

@@ -1,5 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { NO_BYTES, copyChunks } from '../codec/bytes.js';
+import { descriptorOf, readDirectly, writeDirectly, type Scratch } from './direct-io.js';
 
 /** Writes a transport's own header before `bytes` of packets. */
 export interface Framing {
@@ -22,11 +23,20 @@ interface Block {
 export class SocketWriter {
   #backlog: Block[] | undefined;
   #backlogBytes = 0;
+  readonly #descriptor: number;
 
   constructor(
     private readonly socket: Duplex,
+    private readonly scratch: Scratch,
     private readonly framing?: Framing,
-  ) {}
+  ) {
+    this.#descriptor = descriptorOf(socket);
+  }
+
+  /** Call once the socket flows. What was read before it did is delivered first, in this tick. */
+  protected startReading(): void {
+    setImmediate(readDirectly, this.socket, this.scratch);
+  }
 
   get unsentBytes(): number {
     return this.socket.writableLength + this.#backlogBytes;
@@ -42,14 +52,15 @@ export class SocketWriter {
       framing?.writeHeader(block.bytes, block.used, bytes);
       copyChunks(packets, block.bytes, block.used + headerBytes);
       block.used += total;
-    } else if (headerBytes === 0 && packets.length === 1) {
-      socket.write(packets[0]);
-    } else {
-      const batch = Buffer.allocUnsafe(total);
-      framing?.writeHeader(batch, 0, bytes);
-      copyChunks(packets, batch, headerBytes);
-      socket.write(batch);
+      return;
     }
+    const { output } = this.scratch;
+    const direct = this.#descriptor >= 0 && total <= output.length;
+    const batch = direct ? output : Buffer.allocUnsafe(total);
+    framing?.writeHeader(batch, 0, bytes);
+    copyChunks(packets, batch, headerBytes);
+    const written = direct ? writeDirectly(this.#descriptor, batch, total) : 0;
+    if (written < total) socket.write(direct ? Buffer.from(batch.subarray(written, total)) : batch);
   }
 
   /** Hands the whole backlog to the socket, ahead of closing it. */

@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import type { Scratch } from './direct-io.js';
 import { SocketWriter } from './socket-writer.js';
 import type { Connection, Receiver } from './transport.js';
 
@@ -6,8 +7,8 @@ import type { Connection, Receiver } from './transport.js';
 export class TcpConnection extends SocketWriter implements Connection {
   readonly #socket: Socket;
 
-  constructor(socket: Socket) {
-    super(socket);
+  constructor(socket: Socket, scratch: Scratch) {
+    super(socket, scratch);
     this.#socket = socket;
   }
 
@@ -18,6 +19,7 @@ export class TcpConnection extends SocketWriter implements Connection {
       .on('end', () => setImmediate(() => this.close()))
       .on('close', () => receiver.onClose())
       .resume();
+    this.startReading();
   }
 
   pause(): void {

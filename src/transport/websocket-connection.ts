@@ -1,6 +1,7 @@
 import type { Duplex } from 'node:stream';
 import type { WebSocket } from 'ws';
 import { GameError } from '../codec/errors.js';
+import type { Scratch } from './direct-io.js';
 import { SocketWriter, type Framing } from './socket-writer.js';
 import type { Connection, Receiver } from './transport.js';
 
@@ -25,8 +26,8 @@ export class WebSocketConnection extends SocketWriter implements Connection {
   readonly #webSocket: WebSocket;
   readonly #socket: Duplex;
 
-  constructor(webSocket: WebSocket, socket: Duplex) {
-    super(socket, BINARY_FRAME);
+  constructor(webSocket: WebSocket, socket: Duplex, scratch: Scratch) {
+    super(socket, scratch, BINARY_FRAME);
     this.#webSocket = webSocket;
     this.#socket = socket;
   }
@@ -55,6 +56,7 @@ export class WebSocketConnection extends SocketWriter implements Connection {
         if (!this.#isOpen) this.discard();
         receiver.onRead(heldBytes);
       });
+    this.startReading();
   }
 
   get #isOpen(): boolean {

@@ -4,6 +4,7 @@ import { TLSSocket } from 'node:tls';
 import { WebSocketServer } from 'ws';
 import { aFunction, aListOf, either, oneOf, rule, type Rules } from '../runtime/options.js';
 import { ignore } from '../runtime/promises.js';
+import { Scratch } from './direct-io.js';
 import { admitsOrigin, isOrigin, type Origins } from './origin.js';
 import type { TransportHost } from './transport.js';
 import { TrustedProxies, isAddressRange } from './trusted-proxies.js';
@@ -51,6 +52,7 @@ export function refuseUpgrade(socket: Duplex, status: number, text: string): voi
 /** Turns HTTP upgrade requests into connections. */
 export class WebSocketUpgrader {
   readonly proxies: TrustedProxies;
+  readonly scratch = new Scratch();
   readonly #server: WebSocketServer;
 
   constructor(
@@ -84,7 +86,7 @@ export class WebSocketUpgrader {
     this.#server.handleUpgrade(request, socket, head, (webSocket) => {
       onUpgraded?.();
       const info = { transport: 'websocket', address, secure: socket instanceof TLSSocket, url, headers };
-      this.host.accept(new WebSocketConnection(webSocket, socket), info);
+      this.host.accept(new WebSocketConnection(webSocket, socket, this.scratch), info);
     });
   }
 
