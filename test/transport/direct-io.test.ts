@@ -15,7 +15,10 @@ test.skipIf(process.platform === 'win32')('this version of Node has what the sho
   const chunks: Buffer[] = [];
   socket.on('data', (chunk) => chunks.push(chunk));
   expect([descriptorOf(socket) > 2, readDirectly(socket, new Scratch())]).toEqual([true, true]);
-  for (const text of ['one', 'two']) await Promise.all([once(socket, 'data'), client.write(text)]);
+  for (const text of ['one', 'two']) {
+    client.write(text);
+    await once(socket, 'data');
+  }
   client.end();
   await once(socket, 'close');
   expect(chunks.map(String)).toEqual(['one', 'two']);
