@@ -11,6 +11,7 @@ const HELP = `npm run bench -- [options]
   --mode M         only notify or request
   --transport T    only tcp or ws
   --serializer S   only json or protobuf
+  --resume N       N rounds with Kumquat's own client, with resume off and on in turn
   --json           print the results as JSON`;
 
 function positive(name: string, text: string): number {
@@ -29,6 +30,7 @@ function row(result: Result): Record<string, string> {
     mode: result.mode,
     transport: result.transport,
     serializer: result.serializer,
+    client: result.client,
     'messages/s': Math.round(result.messagesPerSecond).toLocaleString('en'),
     'p50 ms': result.p50Ms.toFixed(2),
     'p99 ms': result.p99Ms.toFixed(2),
@@ -42,8 +44,15 @@ function table(rows: Record<string, string>[]): string {
   const lines = [Object.keys(rows[0] ?? {}), ...rows.map((cells) => Object.values(cells))];
   const width = (column: number): number => Math.max(...lines.map((line) => line[column]!.length));
   const pad = (cell: string, column: number): string =>
-    cell[column < 3 ? 'padEnd' : 'padStart'](width(column));
+    cell[column < 4 ? 'padEnd' : 'padStart'](width(column));
   return lines.map((line) => line.map(pad).join('  ')).join('\n');
+}
+
+function resumeRatio(results: readonly Result[]): number {
+  const ratios = results.flatMap((on, at) =>
+    at % 2 ? [on.messagesPerSecond / results[at - 1]!.messagesPerSecond] : [],
+  );
+  return ratios.toSorted((a, b) => a - b)[ratios.length >> 1]!;
 }
 
 async function main(): Promise<void> {
@@ -55,6 +64,7 @@ async function main(): Promise<void> {
       mode: { type: 'string' },
       transport: { type: 'string' },
       serializer: { type: 'string' },
+      resume: { type: 'string' },
       json: { type: 'boolean' },
       help: { type: 'boolean' },
     },
@@ -65,13 +75,15 @@ async function main(): Promise<void> {
     seconds: positive('seconds', values.seconds),
     warmupSeconds: positive('warmup', values.warmup),
   };
+  const rounds = values.resume === undefined ? 0 : Math.ceil(positive('resume', values.resume));
+  const clients: Scenario['client'][] = rounds
+    ? Array.from({ length: rounds * 2 }, (_, at) => (at % 2 ? 'resume' : 'no-resume'))
+    : ['lean'];
   const scenarios: Scenario[] = choices('mode', values.mode, ['notify', 'request']).flatMap((mode) =>
     choices('transport', values.transport, ['tcp', 'ws']).flatMap((transport) =>
-      choices('serializer', values.serializer, ['json', 'protobuf']).map((serializer) => ({
-        mode,
-        transport,
-        serializer,
-      })),
+      choices('serializer', values.serializer, ['json', 'protobuf']).flatMap((serializer) =>
+        clients.map((client) => ({ mode, transport, serializer, client })),
+      ),
     ),
   );
 
@@ -91,6 +103,10 @@ async function main(): Promise<void> {
     `PingPong with ${plan.clients} clients, Node ${process.version}, ${cpus().length} × ${cpus()[0]?.model}\n`,
   );
   console.log(table(results.map(row)));
+  if (rounds)
+    console.log(
+      `\nWith resume on, the rate is ${resumeRatio(results).toFixed(2)} times that with it off (median of pairs).`,
+    );
   console.log(
     '\nA message is one checked round trip. Where the load is the limit, the server could do more.',
   );

@@ -16,6 +16,8 @@ export interface Scenario {
   mode: 'notify' | 'request';
   transport: 'tcp' | 'ws';
   serializer: 'json' | 'protobuf';
+  /** A lean client on the codec, or Kumquat's own with resume off or on. */
+  client: 'lean' | 'no-resume' | 'resume';
 }
 
 export interface Scoreboard {

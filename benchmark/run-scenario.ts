@@ -2,6 +2,7 @@ import { createHistogram } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { encodeProtobuf } from 'kumquat/codec';
 import { loadBenchTypes } from './bench.js';
+import { ClientPlayer, routesFor } from './client-player.js';
 import { Player, type Scenario, type Scoreboard } from './player.js';
 import { ServerProcess } from './server-process.js';
 import { cpuUs } from './usage.js';
@@ -39,7 +40,7 @@ export async function runScenario(
     ...(scenario.serializer === 'protobuf' ? ['--protobuf'] : []),
   ];
   const server = new ServerProcess(flags);
-  const players: Player[] = [];
+  const players: (Player | ClientPlayer)[] = [];
   const latencyUs = createHistogram();
   const failed = new AbortController();
   const failure = new Promise<never>((_, reject) =>
@@ -59,12 +60,12 @@ export async function runScenario(
 
   async function measure(): Promise<Result> {
     const { port } = await server.report();
-    const bodyOf = bodyMaker(scenario);
+    const newPlayer = playerMaker(port, scenario, scoreboard);
     while (players.length < plan.clients) {
       const batch = Array.from(
         { length: Math.min(CONNECT_BATCH, plan.clients - players.length) },
         (_, index) => {
-          return new Player(port, scenario, bodyOf(players.length + index), scoreboard);
+          return newPlayer(players.length + index);
         },
       );
       players.push(...batch);
@@ -101,10 +102,18 @@ export async function runScenario(
 }
 
 /** 32 characters of content, which is 46 bytes of JSON. */
-function bodyMaker({ serializer }: Scenario): (player: number) => Uint8Array {
+function playerMaker(
+  port: number,
+  scenario: Scenario,
+  scoreboard: Scoreboard,
+): (index: number) => Player | ClientPlayer {
   const { Ping } = loadBenchTypes();
-  return (player) => {
-    const message = { content: String(player).padStart(32, '0') };
-    return serializer === 'json' ? Buffer.from(JSON.stringify(message)) : encodeProtobuf(Ping, message);
+  const routes = routesFor(scenario);
+  return (index) => {
+    const message = { content: String(index).padStart(32, '0') };
+    if (scenario.client !== 'lean') return new ClientPlayer(port, scenario, message, scoreboard, routes);
+    const body =
+      scenario.serializer === 'json' ? Buffer.from(JSON.stringify(message)) : encodeProtobuf(Ping, message);
+    return new Player(port, scenario, body, scoreboard);
   };
 }

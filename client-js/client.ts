@@ -1,9 +1,10 @@
-import { GameError, messageOf, type CloseReason } from '../src/codec/errors.js';
+import { GameError, type CloseReason } from '../src/codec/errors.js';
 import { MessageType, type Message } from '../src/codec/message.js';
+import { Calls, toGameError } from './calls.js';
 import { Emitter } from './emitter.js';
-import { Link } from './link.js';
 import { Sequence, andThen, attempt } from './sequence.js';
-import { after, checked, type Settings } from './settings.js';
+import type { Settings } from './settings.js';
+import { Tether } from './tether.js';
 import { Translator } from './translator.js';
 import type {
   AnyApi,
@@ -14,9 +15,12 @@ import type {
   EventName,
   EventValue,
   Input,
+  Item,
+  Progress,
+  RequestRoute,
+  StreamRoute,
   Output,
   RequestOptions,
-  Route,
 } from './types.js';
 
 const OWN_EVENTS: readonly string[] = [
@@ -27,48 +31,42 @@ const OWN_EVENTS: readonly string[] = [
   'push',
 ] satisfies (keyof ClientEvents)[];
 
-interface Pending {
-  readonly route: string;
-  readonly timer: ReturnType<typeof setTimeout>;
-  resolve(value: unknown): void;
-  reject(error: GameError): void;
+function disconnected({ code, message }: CloseReason): GameError {
+  return new GameError('DISCONNECTED', message, { closeCode: code });
 }
 
-function toGameError(code: string, thrown: unknown): GameError {
-  return thrown instanceof GameError
-    ? thrown
-    : new GameError(code, messageOf(thrown), undefined, { cause: thrown });
-}
+const CLOSED: CloseReason = { code: 'CLOSED', message: 'Closed by the client' };
 
 /** A session with a server. `connect` makes one. */
 export class Client<Server extends AnyApi = Api> {
   #status: ClientStatus = 'connecting';
   #user: unknown;
   #closeReason: CloseReason | undefined;
+  readonly #urls: string[];
   readonly #settings: Settings;
-  readonly #link: Link;
   readonly #emitter = new Emitter();
-  readonly #outbound = new Sequence();
-  readonly #pending = new Map<number, Pending>();
+  /** Messages and changes of status, in the order that they happened. */
+  readonly #inbound = new Sequence();
+  #tether!: Tether;
+  #calls!: Calls;
   #translator!: Translator;
-  #lastId = 0;
-  #closing = false;
   #justReplied = false;
 
   /** Use `connect`. */
-  constructor(url: string, settings: Settings, onOpen: () => void, onRefused: (error: GameError) => void) {
+  constructor(urls: string[], settings: Settings, onOpen: () => void, onRefused: (error: GameError) => void) {
+    this.#urls = urls;
     this.#settings = settings;
-    this.#link = new Link(url, settings, {
-      onOpen: (reply) => {
-        this.#translator = new Translator(settings, reply);
-        this.#user = reply.user;
-        this.#status = 'open';
-        this.#justReplied = true;
-        onOpen();
-      },
-      onMessage: (message) => this.#receive(message),
-      onEnd: (error, kicked) => (this.#status === 'connecting' ? onRefused(error) : this.#end(error, kicked)),
-    });
+    this.#startSession(onOpen, onRefused);
+  }
+
+  /** The round-trip time, from the handshake and then from each heartbeat of a Kumquat server. */
+  get rttMs(): number {
+    return this.#tether.rttMs;
+  }
+
+  /** Add this to `Date.now()` for the time on a Kumquat server. */
+  get clockOffsetMs(): number {
+    return this.#tether.clockOffsetMs;
   }
 
   get status(): ClientStatus {
@@ -86,28 +84,32 @@ export class Client<Server extends AnyApi = Api> {
   }
 
   /** Calls a handler. It resolves to the reply, or rejects with a `GameError`. */
-  request<R extends Route<Server>>(
+  request<R extends RequestRoute<Server>>(
     route: R,
-    ...[body, options]: BodyAnd<Input<Server, R>, [options?: RequestOptions]>
+    ...[body, options]: BodyAnd<Input<Server, R>, [options?: RequestOptions<Progress<Server, R>>]>
   ): Promise<Output<Server, R>> {
-    return new Promise((resolve, reject) => {
-      const { timeoutMs = this.#settings.timeoutMs } = options
-        ? checked('request', options, { timeoutMs: 'number' })
-        : {};
-      // Pomelo's codec reads ids of up to 31 bits, and takes 0 for none.
-      const id = (this.#lastId = (this.#lastId % 0x7fffffff) + 1);
-      const fail = (error: GameError): void => this.#take(id)?.reject(error);
-      const timer = after(timeoutMs, () => {
-        fail(new GameError('TIMEOUT', `${route} was not answered within timeoutMs (${timeoutMs})`));
-      });
-      this.#pending.set(id, { route, timer, resolve, reject });
-      this.#send(id, route, body, fail);
-    });
+    return this.#calls.request(route, body, options as RequestOptions) as Promise<Output<Server, R>>;
+  }
+
+  /**
+   * Reads a handler that is an async generator. The call is made when reading begins, the server keeps only a little
+   * ahead, and leaving the loop cancels it. `timeoutMs` bounds the wait for each item.
+   *
+   * @example for await (const chunk of client.stream('replay.download', { id })) save(chunk);
+   */
+  stream<R extends StreamRoute<Server>>(
+    route: R,
+    ...[body, options]: BodyAnd<Input<Server, R>, [options?: RequestOptions<Progress<Server, R>>]>
+  ): AsyncGenerator<Item<Server, R>, void> {
+    return this.#calls.stream(route, body, options as RequestOptions) as AsyncGenerator<
+      Item<Server, R>,
+      void
+    >;
   }
 
   /** Calls a handler and waits for no reply. If that fails, here or on the server, `error` is emitted. */
-  notify<R extends Route<Server>>(route: R, ...[body]: BodyAnd<Input<Server, R>>): void {
-    this.#send(0, route, body, (error) => this.#report(route, error));
+  notify<R extends RequestRoute<Server>>(route: R, ...[body]: BodyAnd<Input<Server, R>>): void {
+    this.#calls.notify(route, body);
   }
 
   /** Listens to a push, or to one of the client's own events. Returns a function that stops listening. */
@@ -134,44 +136,52 @@ export class Client<Server extends AnyApi = Api> {
     this.#emitter.off(name, listener);
   }
 
-  /** Sends the calls made so far and ends the session. Requests still unanswered reject with `DISCONNECTED`. */
+  /** Ends the session, after sending the calls made so far if it is connected. Unanswered requests reject. */
   close(): Promise<void> {
-    this.#closing = true;
-    this.#outbound.run(() => this.#link.end(new GameError('CLOSED', 'Closed by the client')));
-    return this.#link.closed;
+    this.#calls.refusal ??= disconnected(CLOSED);
+    this.#calls.outbound.run(() => this.#tether.close());
+    return this.#tether.closed;
   }
 
-  #send(id: number, route: string, body: unknown, onError: (error: GameError) => void): void {
-    const fail = (thrown: unknown): void => onError(toGameError('BAD_REQUEST', thrown));
-    const { maxUnsentBytes } = this.#settings;
-    attempt(() => {
-      if (this.#closing) throw this.#disconnected();
-      if (this.#link.unsentBytes > maxUnsentBytes) {
-        throw new GameError('UNAVAILABLE', `More than maxUnsentBytes (${maxUnsentBytes}) wait to be sent`);
-      }
-      const payload = this.#translator.serialize(route, body);
-      const send = (packet: Uint8Array): void => this.#link.send(packet);
-      this.#outbound.run(() => attempt(() => andThen(this.#translator.pack(id, route, payload), send), fail));
-    }, fail);
+  #startSession(onOpen: () => void, onRefused: (error: GameError) => void, patienceMs?: number): void {
+    const settings = this.#settings;
+    let opened = false;
+    const tether: Tether = new Tether(
+      this.#urls,
+      settings,
+      {
+        onOpen: (reply, resumed) =>
+          this.#inbound.run(() => {
+            if (!resumed) {
+              this.#translator = new Translator(settings, reply);
+              this.#calls = new Calls(settings, this.#translator, tether, (route, error) =>
+                this.#report(route, error),
+              );
+              this.#user = reply.user;
+              this.#justReplied = opened = true;
+            }
+            this.#setStatus('open');
+            if (!resumed) onOpen();
+          }),
+        onMessage: (message) => this.#inbound.run(() => this.#receive(message)),
+        onDropped: () => this.#inbound.run(() => this.#setStatus('resuming')),
+        onEnd: (error, kicked) =>
+          this.#inbound.run(() => (opened ? this.#onEnd(error, kicked) : onRefused(error))),
+      },
+      patienceMs,
+    );
+    this.#tether = tether;
   }
 
   #receive(message: Message): unknown {
-    if (message.type === MessageType.Response) return this.#settle(message);
+    if (message.type === MessageType.Response) {
+      this.#justReplied = true;
+      return this.#calls.receive(message);
+    }
     // Code that awaits a reply runs in a microtask. It goes before the pushes that the server sent after it.
     if (!this.#justReplied) return this.#hear(message);
     this.#justReplied = false;
     return Promise.resolve().then(() => this.#hear(message));
-  }
-
-  #settle(message: Message): unknown {
-    const { id } = message;
-    const route = this.#pending.get(id)?.route;
-    if (route === undefined) return undefined;
-    this.#justReplied = true;
-    return attempt(
-      () => andThen(this.#translator.unpack(route, message), ([value]) => this.#take(id)?.resolve(value)),
-      (error) => this.#take(id)?.reject(toGameError('INTERNAL', error)),
-    );
   }
 
   #hear(message: Message): unknown {
@@ -186,26 +196,30 @@ export class Client<Server extends AnyApi = Api> {
     );
   }
 
-  #take(id: number): Pending | undefined {
-    const pending = this.#pending.get(id);
-    this.#pending.delete(id);
-    clearTimeout(pending?.timer);
-    return pending;
+  #onEnd(error: GameError, kicked: boolean): void {
+    const { onSessionLost } = this.#settings;
+    const again = error.code === 'SESSION_LOST' && onSessionLost && !this.#calls.refusal;
+    this.#calls.failAll(disconnected(error));
+    if (!again) return this.#close(error, kicked);
+    const logIn = (): unknown =>
+      attempt(
+        () => onSessionLost(error),
+        (failure) => this.#report('onSessionLost', failure),
+      );
+    this.#startSession(logIn, (refusal) => this.#close(refusal, false), this.#tether.windowMs);
+    this.#setStatus('connecting');
   }
 
-  #end({ code, message }: CloseReason, kicked: boolean): void {
+  #close({ code, message }: CloseReason, kicked: boolean): void {
     const reason = (this.#closeReason = { code, message });
-    this.#closing = true;
     this.#status = 'closed';
-    for (const id of this.#pending.keys()) this.#take(id)!.reject(this.#disconnected());
     if (kicked && code !== 'CLOSED') this.#emit('kick', reason);
-    this.#emit('status', this.#status);
+    this.#setStatus('closed');
     this.#emit('close', reason);
   }
 
-  #disconnected(): GameError {
-    const { code = 'CLOSED', message = 'Closed by the client' } = this.#closeReason ?? {};
-    return new GameError('DISCONNECTED', message, { closeCode: code });
+  #setStatus(status: ClientStatus): void {
+    this.#emit('status', (this.#status = status));
   }
 
   #emit(name: string, value: unknown): void {

@@ -1,7 +1,13 @@
 import { concat } from '../src/codec/bytes.js';
 import { decodeKick, fromErrorBody } from '../src/codec/error-body.js';
 import { GameError, messageOf, type CloseReason } from '../src/codec/errors.js';
-import { EXTENSIONS_VERSION, HandshakeCode, type HandshakeReply } from '../src/codec/handshake.js';
+import {
+  EXTENSIONS_VERSION,
+  HandshakeCode,
+  type Beat,
+  type ClientExtensions,
+  type HandshakeReply,
+} from '../src/codec/handshake.js';
 import { parseBody } from '../src/codec/json.js';
 import { decodeMessage, type Message } from '../src/codec/message.js';
 import { PacketDecoder, bodyOf, type Packet } from '../src/codec/packet-decoder.js';
@@ -15,12 +21,19 @@ const ZLIB_MAGIC = 0x78;
 const MAX_BATCH_BYTES = 60 * 1024;
 const MISSED_HEARTBEATS = 3;
 
+/** How a connection ended: by accident, by the server's kick or refusal, or because one end broke the protocol. */
+export interface Ending {
+  readonly by: 'loss' | 'kick' | 'refusal' | 'fault';
+  readonly error: GameError;
+  readonly url?: string | undefined;
+}
+
 export interface LinkEvents {
-  onOpen(reply: HandshakeReply): void;
-  /** Later packets wait for the promise, if there is one. */
-  onMessage(message: Message): unknown;
-  /** Comes once, last. `kicked` says that the server ended the session on purpose. */
-  onEnd(error: GameError, kicked: boolean): void;
+  onOpen(reply: HandshakeReply, rttMs: number): void;
+  onMessage(message: Message, bytes: number): void;
+  onBeat(beat: Beat): void;
+  /** Comes once, last, and not after `close`. */
+  onEnd(ending: Ending): void;
 }
 
 const toError = ({ code, message }: CloseReason): GameError => new GameError(code, message);
@@ -39,11 +52,13 @@ export class Link implements SocketEvents {
   #timer: ReturnType<typeof setTimeout>;
   #onClosed!: () => void;
   #missed = 0;
-  #beatAt = 0;
+  /** When the handshake, or the last heartbeat, was sent. */
+  #sentAt = 0;
 
   constructor(
     url: string,
     private readonly settings: Settings,
+    private readonly resume: ClientExtensions['resume'],
     private readonly events: LinkEvents,
   ) {
     const { connectTimeoutMs, maxPacketBytes } = settings;
@@ -51,7 +66,8 @@ export class Link implements SocketEvents {
     this.#decoder.limit(maxPacketBytes, 'maxPacketBytes');
     this.#socket = settings.dial(url, this, settings.socketOptions);
     this.#timer = after(connectTimeoutMs, () => {
-      this.#abort(
+      this.#end(
+        'loss',
         new GameError('TIMEOUT', `Connecting took longer than connectTimeoutMs (${connectTimeoutMs})`),
       );
     });
@@ -71,29 +87,30 @@ export class Link implements SocketEvents {
   }
 
   /** Sends what is waiting and closes. */
-  end(error: GameError, kicked = false): void {
+  close(): void {
     if (this.#ended) return;
     this.#flush();
     this.#ended = true;
     clearTimeout(this.#timer);
+    if (!this.#reply) return this.#cut();
     // A busy server reads the close only after the calls before it, and cutting the socket would lose those.
-    this.#timer = after(this.settings.closeTimeoutMs, () => {
-      this.#socket.destroy();
-      this.#onClosed();
-    });
-    void this.closed.then(() => clearTimeout(this.#timer));
+    const timer = after(this.settings.closeTimeoutMs, () => this.#cut());
+    void this.closed.then(() => clearTimeout(timer));
     this.#socket.close();
-    this.events.onEnd(error, kicked);
   }
 
   onOpen(): void {
     const { user = {}, version = '' } = this.settings;
-    const sys = {
-      type: 'kumquat-js',
-      version,
-      kumquat: { version: EXTENSIONS_VERSION, compression: canCompress },
-    };
-    this.#guard(() => this.send(encodePacket(PacketType.Handshake, JSON.stringify({ sys, user }))));
+    const kumquat = { version: EXTENSIONS_VERSION, compression: canCompress, resume: this.resume };
+    this.#sentAt = performance.now();
+    this.#guard(() =>
+      this.send(
+        encodePacket(
+          PacketType.Handshake,
+          JSON.stringify({ sys: { type: 'kumquat-js', version, kumquat }, user }),
+        ),
+      ),
+    );
   }
 
   onData(bytes: Uint8Array): void {
@@ -110,17 +127,25 @@ export class Link implements SocketEvents {
 
   onClose(reason: CloseReason): void {
     this.#onClosed();
-    this.#inbound.run(() => this.end(toError(reason)));
+    this.#inbound.run(() => this.#end(reason.code === 'DISCONNECTED' ? 'loss' : 'fault', toError(reason)));
   }
 
   #guard(work: () => unknown): unknown {
     return attempt(work, (error) => {
-      this.#abort(error instanceof GameError ? error : new GameError('BAD_REQUEST', messageOf(error)));
+      this.#end('fault', error instanceof GameError ? error : new GameError('BAD_REQUEST', messageOf(error)));
     });
   }
 
-  #abort(error: GameError, kicked = false): void {
-    this.end(error, kicked);
+  #end(by: Ending['by'], error: GameError, url?: string): void {
+    if (this.#ended) return;
+    this.#ended = true;
+    this.#batch = [];
+    clearTimeout(this.#timer);
+    this.#cut();
+    this.events.onEnd({ by, error, url });
+  }
+
+  #cut(): void {
     this.#socket.destroy();
     this.#onClosed();
   }
@@ -133,10 +158,14 @@ export class Link implements SocketEvents {
   }
 
   #handle(packet: Packet): unknown {
-    if (packet.type === PacketType.Data && this.#reply) return this.events.onMessage(decodeMessage(packet));
-    if (packet.type === PacketType.Heartbeat) return this.#answerHeartbeat();
+    if (packet.type === PacketType.Data && this.#reply)
+      return this.events.onMessage(decodeMessage(packet), packet.end - packet.start);
     const body = bodyOf(packet);
-    if (packet.type === PacketType.Kick) return this.#abort(toError(decodeKick(body)), true);
+    if (packet.type === PacketType.Heartbeat) return this.#onHeartbeat(body);
+    if (packet.type === PacketType.Kick) {
+      const kick = decodeKick(body);
+      return this.#end('kick', toError(kick), kick.url);
+    }
     if (packet.type !== PacketType.Handshake || this.#reply) {
       throw new GameError('BAD_REQUEST', `The server sent an unexpected packet of type ${packet.type}`);
     }
@@ -148,7 +177,8 @@ export class Link implements SocketEvents {
   #open(reply: HandshakeReply): void {
     if (reply.code !== HandshakeCode.Ok) {
       const code = reply.code === HandshakeCode.Outdated ? 'OUTDATED_CLIENT' : 'FORBIDDEN';
-      return this.#abort(
+      return this.#end(
+        'refusal',
         fromErrorBody(reply.error ?? { code, msg: `The server refused the handshake with ${reply.code}` }),
       );
     }
@@ -156,7 +186,7 @@ export class Link implements SocketEvents {
     this.send(encodePacket(PacketType.HandshakeAck));
     this.#reply = reply;
     this.#watch();
-    this.events.onOpen(reply);
+    this.events.onOpen(reply, performance.now() - this.#sentAt);
   }
 
   get #heartbeatMs(): number {
@@ -167,7 +197,8 @@ export class Link implements SocketEvents {
   #watch(): void {
     if (!(this.#heartbeatMs > 0)) return;
     this.#timer = after(this.#heartbeatMs, () => {
-      if (++this.#missed > MISSED_HEARTBEATS) return this.#abort(toError(lost('The server went silent')));
+      if (++this.#missed > MISSED_HEARTBEATS)
+        return this.#end('loss', toError(lost('The server went silent')));
       // A Kumquat server always speaks first. pinus only answers.
       if (!this.#reply?.sys?.kumquat) this.#beat();
       this.#watch();
@@ -175,12 +206,15 @@ export class Link implements SocketEvents {
   }
 
   /** Needs no timer, so it keeps a background tab connected. pinus answers every heartbeat, and must not be again. */
-  #answerHeartbeat(): void {
-    if (this.#reply?.sys?.kumquat || performance.now() - this.#beatAt > this.#heartbeatMs / 2) this.#beat();
+  #onHeartbeat(body: Uint8Array): void {
+    const beat = this.#reply?.sys?.kumquat && (parseBody(body) as Beat);
+    if (beat ? beat.time !== undefined : performance.now() - this.#sentAt > this.#heartbeatMs / 2)
+      this.#beat();
+    if (beat) this.events.onBeat(beat);
   }
 
   #beat(): void {
-    this.#beatAt = performance.now();
+    this.#sentAt = performance.now();
     this.send(encodePacket(PacketType.Heartbeat));
   }
 }

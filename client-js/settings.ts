@@ -3,6 +3,7 @@ import type { Dial } from './socket.js';
 import type { ConnectOptions } from './types.js';
 
 const DEFAULTS = {
+  resume: true,
   timeoutMs: 35_000,
   connectTimeoutMs: 15_000,
   closeTimeoutMs: 30_000,
@@ -28,6 +29,8 @@ const KINDS: Record<keyof ConnectOptions, string> = {
   outboundBytes: 'function',
   socketOptions: 'object',
   dial: 'function',
+  resume: 'boolean',
+  onSessionLost: 'function',
 };
 
 /** Drops the options that are undefined, and throws at one that is unknown or of the wrong kind. */

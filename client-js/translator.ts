@@ -28,6 +28,11 @@ export class Translator {
       settings.serializer ?? (serializer === 'protobuf' || serializer === 'raw' ? serializer : 'json');
   }
 
+  /** The server has Kumquat's extensions. */
+  get extended(): boolean {
+    return this.#sys.kumquat !== undefined;
+  }
+
   routeOf({ route }: Message): string {
     return typeof route === 'string' ? route : (this.#routes.get(route) ?? `#${route}`);
   }
@@ -38,7 +43,12 @@ export class Translator {
   }
 
   /** The packet of a request or, if `id` is 0, of a notify. */
-  pack(id: number, route: string, payload: Payload): Uint8Array | Promise<Uint8Array> {
+  pack(
+    id: number,
+    route: string,
+    payload: Payload,
+    options: string | undefined,
+  ): Uint8Array | Promise<Uint8Array> {
     const { maxPacketBytes = Infinity, compressMinBytes = Infinity } = this.#sys.kumquat ?? {};
     const { outboundBytes } = this.settings;
     const checkSize = (bytes: number): void => {
@@ -64,6 +74,7 @@ export class Translator {
         body,
         compressed,
         error: false,
+        options,
       });
       checkSize(packet.length - PACKET_HEADER_BYTES);
       return packet;
@@ -71,13 +82,13 @@ export class Translator {
   }
 
   /** The value of a reply or a push, boxed so that it is never taken for a promise. An error is thrown. */
-  unpack(route: string, message: Message): [unknown] | Promise<[unknown]> {
+  unpack(route: string, message: Message, serializer?: 'json' | 'raw'): [unknown] | Promise<[unknown]> {
     const { inboundBytes, maxPacketBytes } = this.settings;
     const clear = inboundBytes ? inboundBytes(message.body, route) : message.body;
     const whole = message.compressed ? andThen(clear, (bytes) => inflate(bytes, maxPacketBytes)) : clear;
     return andThen(whole, (bytes): [unknown] => {
       if (message.error) throw decodeError(bytes);
-      return [this.#format(route, 'output').decode(bytes)];
+      return [(serializer ? bodyFormat(serializer) : this.#format(route, 'output')).decode(bytes)];
     });
   }
 

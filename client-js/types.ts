@@ -26,6 +26,31 @@ export type Output<Server extends AnyApi, R extends Route<Server>> = Server['~ap
   ? T
   : never;
 
+export type Progress<Server extends AnyApi, R extends Route<Server>> = Server['~api']['routes'][R] extends {
+  progress: infer T;
+}
+  ? T
+  : unknown;
+export type Item<Server extends AnyApi, R extends Route<Server>> =
+  unknown extends Output<Server, R>
+    ? Output<Server, R>
+    : Output<Server, R> extends AsyncIterable<infer T>
+      ? T
+      : never;
+
+type Streams<T> = unknown extends T
+  ? boolean
+  : [T] extends [never]
+    ? false
+    : [T] extends [AsyncIterable<unknown>]
+      ? true
+      : false;
+type RoutesThat<Server extends AnyApi, Stream extends boolean> = {
+  [R in Route<Server>]: Stream extends Streams<Output<Server, R>> ? R : never;
+}[Route<Server>];
+export type RequestRoute<Server extends AnyApi> = RoutesThat<Server, false>;
+export type StreamRoute<Server extends AnyApi> = RoutesThat<Server, true>;
+
 /** A body, which can be left out if the handler takes none, and then `Rest`. */
 export type BodyAnd<Body, Rest extends unknown[] = []> = undefined extends Body
   ? [body?: Body, ...Rest]
@@ -45,7 +70,7 @@ export interface ClientEvents {
   push: { route: string; body: unknown };
 }
 
-export type ClientStatus = 'connecting' | 'open' | 'closed';
+export type ClientStatus = 'connecting' | 'open' | 'resuming' | 'closed';
 
 type PushEvents<Pushes> = {
   [R in keyof Pushes as R extends keyof ClientEvents ? `push:${R}` : R]: Pushes[R];
@@ -92,13 +117,26 @@ export interface ConnectOptions {
   inboundBytes?: BytesHook;
   /** Sees each body that is sent, after it is compressed. */
   outboundBytes?: BytesHook;
+  /** Reconnect and resume the session after a lost connection, if the server can. Default true. */
+  resume?: boolean;
+  /**
+   * If the session cannot be resumed, open a new one on this same client and then call this, to log in and join again.
+   * Without it, the client closes with `SESSION_LOST`.
+   */
+  onSessionLost?: (cause: GameError) => unknown;
   /** In Node: passed to `tls.connect` or to `ws`, for `ca`, `headers` or `origin`. */
   socketOptions?: Record<string, unknown>;
   /** Opens a transport of your own, in place of the one that the URL names. */
   dial?: Dial;
 }
 
-export interface RequestOptions {
-  /** Default: the client's `timeoutMs`. */
+export interface RequestOptions<Value = unknown> {
+  /** Default: the client's `timeoutMs`. A call that times out is cancelled. */
   timeoutMs?: number;
+  /** Rejects the call with `CANCELLED`, and aborts the handler's `call.signal`. */
+  signal?: AbortSignal;
+  /** The handler and hooks read these as `call.headers`. */
+  headers?: Record<string, string>;
+  /** Hears the handler's `call.progress`. */
+  onProgress?: (value: Value) => unknown;
 }

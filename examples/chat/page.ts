@@ -12,7 +12,11 @@ let members = new Set<string>();
 let me = '';
 
 async function open(): Promise<Client<typeof app>> {
-  const opened = await connect<typeof app>(location.origin);
+  const opened = await connect<typeof app>(location.origin, { onSessionLost: rejoin });
+  opened.on(
+    'status',
+    (status) => (element('reconnecting').hidden = status === 'open' || status === 'closed'),
+  );
   opened.on('onMessage', (line) => showLine(line, me));
   opened.on('onJoin', ({ name }) => {
     showMembers(members.add(name), me);
@@ -24,7 +28,7 @@ async function open(): Promise<Client<typeof app>> {
     showNotice(`${name} left`);
   });
   // In a cluster: the backend that had the room has gone, and another takes it over.
-  opened.on('error', ({ error }) => error.code === 'SERVICE_LOST' && !element('chat').hidden && submitJoin());
+  opened.on('error', ({ error }) => error.code === 'SERVICE_LOST' && rejoin());
   opened.on('close', ({ message }) => {
     client = undefined;
     showLobby(`${message}. Join again to go on.`);
@@ -53,6 +57,10 @@ function submitJoin(): void {
   join()
     .catch((error: Error) => showLobby(error.message))
     .finally(() => (joinButton.disabled = false));
+}
+
+function rejoin(): void {
+  if (!element('chat').hidden) submitJoin();
 }
 
 element('lobby').addEventListener('submit', (event) => {

@@ -8,9 +8,8 @@ import type { PushBodies, PushOptions, PushRoute, Session } from '../session/ses
 import type { ListenAddress, ListenOptions } from '../transport/listen-options.js';
 import type { Transport } from '../transport/transport.js';
 import type { WebSocketOptions } from '../transport/websocket-upgrader.js';
-import type { RemotesOf, RoutesOf } from './api-types.js';
+import type { RemotesOf, RoutesOf, RpcTarget } from './api-types.js';
 import type { Bus } from './bus.js';
-import type { RpcOptions, RpcTarget } from './rpc.js';
 import type { Timers } from './timers.js';
 
 /** `created`, then `starting` and `running` after `start` or `listen`, then `stopping` and `stopped`. */
@@ -77,9 +76,11 @@ export interface App {
    *
    * @example const balance = await app.rpc<Bank>('bank').deposit({ uid, amount: 5 });
    */
-  rpc<Component>(service: string, target?: RpcTarget): RemotesOf<Component, RpcOptions, false>;
+  rpc<Component>(service: string, target?: RpcTarget): RemotesOf<Component, 'one'>;
+  /** As `rpc`, for the methods that are async generators. The call is made when reading begins. */
+  rpcStream<Component>(service: string, target?: RpcTarget): RemotesOf<Component, 'stream'>;
   /** As `rpc`, on every node that has the service. A call resolves to each node's outcome. */
-  rpcAll<Component>(service: string): RemotesOf<Component, RpcOptions, true>;
+  rpcAll<Component>(service: string): RemotesOf<Component, 'all'>;
   /** Makes this node the owner of one of its services' keys. Resolves to nothing if another node is. */
   claim(service: string, key: string): Promise<Claim | undefined>;
 }
@@ -102,6 +103,10 @@ export interface ComponentLifecycle {
   shutdown?(): unknown;
   /** After a handshake is accepted, before that session's ordered calls. */
   onSessionOpened?(session: Session): unknown;
+  /** The client's connection is lost, and it may resume. */
+  onSessionDropped?(session: Session): unknown;
+  /** The client is back, and is being sent what it missed. */
+  onSessionResumed?(session: Session): unknown;
   /** Once for each session that opened, after its last call. */
   onSessionClosed?(session: Session, reason: CloseReason): unknown;
   /** This node has become the owner of a key. Calls for the key wait until this ends; a throw gives the key up. */

@@ -1,5 +1,6 @@
 import { Dictionary } from '../codec/dictionary.js';
 import type { CloseReason } from '../codec/errors.js';
+import type { ResumeRequest } from '../codec/handshake.js';
 import { RouteCache } from '../codec/route-cache.js';
 import { Container } from '../component/container.js';
 import { Dispatcher } from '../component/dispatcher.js';
@@ -11,8 +12,10 @@ import { HookChains } from '../pipeline/pipeline.js';
 import { systemClock } from '../runtime/clock.js';
 import { resolveLimits } from '../runtime/limits.js';
 import { Runtime } from '../runtime/runtime.js';
+import { Absentees } from '../session/absentees.js';
 import type { BaseSession } from '../session/base-session.js';
-import type { Incoming } from '../session/call.js';
+import { BufferBudget } from '../session/buffer-budget.js';
+import type { Incoming, Steering } from '../session/call.js';
 import { ClientSession } from '../session/client-session.js';
 import { Dialects } from '../session/dialect.js';
 import { Entrance } from '../session/entrance.js';
@@ -20,9 +23,10 @@ import type { GreeterHost } from '../session/greeter.js';
 import { Handshakes, type HandshakeHook } from '../session/handshake.js';
 import type { Outgoing } from '../session/outgoing.js';
 import { SessionIndex } from '../session/session-index.js';
-import type { ConnectionInfo } from '../transport/transport.js';
+import type { ConnectionInfo, HttpCall } from '../transport/transport.js';
 import { Subscribers } from './bus.js';
 import { Claims } from './claims.js';
+import { HttpCalls } from './http-calls.js';
 import type { Network } from './network.js';
 import { compressMinBytesOf, loggerOf, pushSpecsOf, type CoreOptions } from './options.js';
 import { Remotes } from './remotes.js';
@@ -54,7 +58,10 @@ export class Core implements GreeterHost {
   readonly handshakeHook: HandshakeHook | undefined;
   readonly entrance: Entrance;
   readonly serviceDefaults: ServiceDefaults;
-  readonly #dialects: Dialects;
+  readonly budget: BufferBudget;
+  readonly absentees: Absentees;
+  readonly dialects: Dialects;
+  readonly #httpCalls: HttpCalls;
   readonly #fixedDictionary: boolean;
 
   constructor(options: CoreOptions) {
@@ -77,23 +84,29 @@ export class Core implements GreeterHost {
     this.serviceDefaults = { limits, serializer, hooks: this.chains.inbound };
 
     this.#fixedDictionary = dictionary !== undefined;
-    this.#dialects = new Dialects(
+    this.dialects = new Dialects(
       new Dictionary(Object.entries(dictionary ?? {})),
       compressMinBytesOf(options),
     );
     this.offerCodes(pushes.declared.keys());
     this.handshakes = new Handshakes(
       limits,
-      this.#dialects,
+      this.dialects,
       typeof serializer === 'string' ? serializer : serializer.name,
+      options.resume ?? true,
     );
     this.handshakeHook = options.handshake;
+    this.budget = new BufferBudget(limits);
+    this.absentees = new Absentees(this.runtime, this.index);
     this.entrance = new Entrance(this);
+    this.#httpCalls = new HttpCalls(this.runtime, (connection, info) =>
+      this.entrance.accept(connection, info),
+    );
   }
 
   /** Gives routes dictionary codes, unless the user fixed the dictionary. */
   offerCodes(routes: Iterable<string>): void {
-    if (!this.#fixedDictionary) this.#dialects.addRoutes(routes);
+    if (!this.#fixedDictionary) this.dialects.addRoutes(routes);
   }
 
   screen(info: ConnectionInfo): Promise<void> | undefined {
@@ -104,12 +117,37 @@ export class Core implements GreeterHost {
     this.dispatcher.receive(session, incoming);
   }
 
+  steer(session: ClientSession, steering: Steering): void {
+    this.dispatcher.wire.steer(session, steering);
+  }
+
+  httpCall(route: string): HttpCall | undefined {
+    return this.dispatcher.find(route)?.http
+      ? (...exchange) => this.#httpCalls.serve(route, ...exchange)
+      : undefined;
+  }
+
+  findSession(request: ResumeRequest): ClientSession | Promise<ClientSession> {
+    return this.absentees.find(request) ?? this.network.fetchSession(request);
+  }
+
+  onConnectivity(session: BaseSession): void {
+    this.sessionHooks.connectivity(session);
+    if (!(session instanceof ClientSession)) return;
+    this.network.onConnectivity(session);
+    this.absentees.onConnectivity(session);
+  }
+
+  /** Whether a session must be its user's only one. An HTTP call beside a game does not end the game. */
+  isExclusive(session: ClientSession): boolean {
+    return !this.multipleLogins && session.client.transport !== 'http';
+  }
+
   /** The older session is ended here and now, so a stalled connection cannot hold up a login. */
   onBound(session: ClientSession): void {
-    const others = this.multipleLogins
-      ? []
-      : this.clientsOf([session.uid]).filter((other) => other !== session);
-    for (const other of others) other.end(REPLACED);
+    for (const other of this.isExclusive(session) ? this.clientsOf([session.uid]) : []) {
+      if (other !== session && this.isExclusive(other)) other.end(REPLACED);
+    }
     this.network.onBound(session);
   }
 
@@ -131,6 +169,7 @@ export class Core implements GreeterHost {
   }
 
   onEnded(session: BaseSession, reason: CloseReason): void {
+    if (session instanceof ClientSession) this.absentees.onEnded(session, reason);
     void this.sessionHooks.closed(session, reason);
   }
 }

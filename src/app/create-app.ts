@@ -71,6 +71,7 @@ export function createApp<Components extends { [Name in keyof Components]: objec
     broadcast: (route, body, broadcastOptions) =>
       pushEverywhere(core, undefined, route, body, broadcastOptions),
     rpc: (service, target) => rpc.toOne(service, target) as never,
+    rpcStream: (service, target) => rpc.toStream(service, target) as never,
     rpcAll: (service) => rpc.toAll(service) as never,
     async claim(service, key) {
       const outcome = await core.claims.acquire(service, key);

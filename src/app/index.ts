@@ -36,12 +36,11 @@ export type {
 } from '../transport/transport.js';
 export type { WebSocketOptions } from '../transport/websocket-upgrader.js';
 export type { App, AppState, ComponentLifecycle, Sessions, TypedApp, Users } from './app.js';
-export type { RpcOutcome } from './api-types.js';
+export type { RpcOptions, RpcOutcome, RpcTarget } from './api-types.js';
 export type { Bus, Topics } from './bus.js';
 export { createApp, type AppOptions } from './create-app.js';
 export { loadDictionary } from './load-dictionary.js';
 export { loadProto, type LoadProtoOptions } from './load-proto.js';
 export type { PushDeclaration } from './options.js';
 export type { Plugin, PluginContext } from './plugin.js';
-export type { RpcOptions, RpcTarget } from './rpc.js';
 export type { Timer, Timers } from './timers.js';

@@ -1,6 +1,8 @@
 import type { Payload } from '../codec/bytes.js';
 import type { GameError } from '../codec/errors.js';
+import type { ResumeRequest } from '../codec/handshake.js';
 import type { ClientEndpoint } from '../component/client-call.js';
+import type { RpcSink } from '../component/rpc-call.js';
 import type { ClientSession } from '../session/client-session.js';
 import type { Outgoing } from '../session/outgoing.js';
 
@@ -13,10 +15,19 @@ export interface RpcRequest {
   /** At most one of these two is set. */
   readonly node: string | undefined;
   readonly key: string | undefined;
+  readonly sink: RpcSink | undefined;
+  /** Set by whoever runs a stream, to be told of the items that the caller has taken. */
+  onTaken: ((items: number) => void) | undefined;
   /** Set by the caller once it waits no more. */
   abandoned: GameError | undefined;
   /** Set by whoever has the call, to be told of that. */
   onAbandoned: ((reason: GameError) => void) | undefined;
+}
+
+export function abandon(request: RpcRequest | undefined, reason: GameError): void {
+  if (!request || request.abandoned) return;
+  request.abandoned = reason;
+  request.onAbandoned?.(reason);
 }
 
 /** The outcome of asking for a key: the fencing number if it was granted, or the id of the node that has it. */
@@ -50,6 +61,10 @@ export interface Network extends Arbiter {
   onTopic(topic: string, subscribed: boolean): void;
   /** A session whose client is connected here has logged in. */
   onBound(session: ClientSession): void;
+  /** A session whose client is connected here has dropped or resumed. */
+  onConnectivity(session: ClientSession): void;
+  /** Brings a session here from the gate that has it. Rejects if it cannot be resumed, now or ever. */
+  fetchSession(request: ResumeRequest): Promise<ClientSession>;
   /** This node's services or listeners have changed. */
   onChange(): void;
 }

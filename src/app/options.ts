@@ -54,6 +54,8 @@ export interface CoreOptions<Components extends object = object, Plugin = unknow
   handshake?: HandshakeHook;
   /** Let a user have several sessions. Default false: a new login kicks the older one. */
   multipleLogins?: boolean;
+  /** Let Kumquat's client resume its session after a lost connection. Default true. */
+  resume?: boolean;
   limits?: Partial<Limits>;
   /** A pino logger, or the level of the default one, which writes JSON lines to standard error. Default `info`. */
   logger?: Logger | LevelWithSilent;
@@ -81,6 +83,7 @@ const RULES: Rules<CoreOptions> = {
   compression: either(aBoolean, anObject),
   handshake: aFunction,
   multipleLogins: aBoolean,
+  resume: aBoolean,
   limits: anObject,
   logger: either(
     oneOf('trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'),

@@ -47,8 +47,14 @@ export class Remotes {
       if (request.abandoned) throw request.abandoned;
       return await new Promise<Payload>((resolve, reject) => {
         const terms = { deadline, headers: { ...headers }, claim };
-        const call = new RpcCall(this.calls, endpoint, message, terms, { resolve, reject });
-        request.onAbandoned = (reason) => call.abort(reason);
+        const call = new RpcCall(this.calls, endpoint, message, terms, {
+          resolve,
+          reject,
+          sink: request.sink,
+        });
+        request.onAbandoned = (reason) =>
+          reason.code === 'CANCELLED' ? call.cancel(reason) : call.abort(reason);
+        request.onTaken = (items) => call.onTaken(items);
         call.start();
       });
     } finally {

@@ -1,32 +1,30 @@
 import type { Payload } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
-import { packValue, unpackValue } from '../component/rpc-call.js';
-import { aDuration, aString, aWholeNumber, anObject, checkOptions, type Rules } from '../runtime/options.js';
+import { ItemQueue } from '../codec/item-queue.js';
+import { packValue, unpackValue, type RpcSink } from '../component/rpc-call.js';
+import {
+  aDuration,
+  aFunction,
+  withMethods,
+  aString,
+  aWholeNumber,
+  anObject,
+  checkOptions,
+  type Rules,
+} from '../runtime/options.js';
 import { handled } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { SWEEP_STEP_MS } from '../runtime/sweep.js';
-import type { RpcOutcome } from './api-types.js';
-import type { Network, RpcRequest } from './network.js';
+import type { RpcOptions, RpcOutcome, RpcTarget } from './api-types.js';
+import { abandon, type Network, type RpcRequest } from './network.js';
 
-/** Where `app.rpc` calls. With neither, it is this node if it has the service, and otherwise the others in turn. */
-export interface RpcTarget {
-  /** A node's id. */
-  node?: string;
-  /** The call goes to the key's owner. If the key has none, a node with the service claims it first. */
-  key?: string;
-}
-
-/** The options of one call through `app.rpc`. */
-export interface RpcOptions {
-  /** How long to wait for the reply, queueing and retries included. Default: `limits.handlerTimeoutMs`. */
-  timeoutMs?: number;
-  /** The method reads these as `call.headers`. */
-  headers?: Record<string, string>;
-  /** How often to try again after `UNAVAILABLE`. Only for a `@Remote({ idempotent: true })`. Default 0. */
-  retries?: number;
-}
-
-const RULES: Rules<RpcOptions> = { timeoutMs: aDuration, headers: anObject, retries: aWholeNumber(0, 1000) };
+const RULES: Rules<RpcOptions> = {
+  signal: withMethods('an AbortSignal', 'addEventListener'),
+  onProgress: aFunction,
+  timeoutMs: aDuration,
+  headers: anObject,
+  retries: aWholeNumber(0, 1000),
+};
 const FIRST_RETRY_MS = 50;
 const LONGEST_RETRY_MS = 1000;
 
@@ -40,11 +38,13 @@ export class Rpc {
   ) {}
 
   toOne(service: string, target: RpcTarget = {}): object {
-    checkOptions('app.rpc', target, { node: aString, key: aString });
-    if (target.node && target.key) throw new TypeError('app.rpc: give "node" or "key", not both');
-    if ('key' in target && !target.key && !target.node)
-      throw new TypeError('app.rpc: option "key" is undefined');
+    checkTarget(target);
     return proxy(service, (route, message, options) => this.#call(route, message, target, options));
+  }
+
+  toStream(service: string, target: RpcTarget = {}): object {
+    checkTarget(target);
+    return methodsOf(service, (route, message, options) => this.#stream(route, message, target, options));
   }
 
   toAll(service: string): object {
@@ -58,34 +58,89 @@ export class Rpc {
     });
   }
 
-  async #call(
+  async #call(route: string, message: Payload, target: RpcTarget, options: RpcOptions): Promise<unknown> {
+    const request = this.#request(route, message, target, options, undefined);
+    try {
+      return unpackValue(await this.#wait(this.#attempt(request, options.retries ?? 0), route, options));
+    } catch (error) {
+      abandon(request, error as GameError);
+      throw error;
+    }
+  }
+
+  async *#stream(route: string, message: unknown, target: RpcTarget, options: RpcOptions): AsyncGenerator {
+    checkOptions(`app.rpcStream: ${route}`, options, RULES);
+    if (options.retries) throw new TypeError('app.rpcStream: a stream cannot be retried');
+    const queue = new ItemQueue<Payload>();
+    const request = this.#request(route, packValue(message), target, options, (item) => queue.push(item));
+    let reason = cancelled();
+    const onAbort = (): void => abandon(request, reason);
+    options.signal?.addEventListener('abort', onAbort);
+    try {
+      this.network()
+        .call(request)
+        .then(
+          () => queue.end(),
+          (error: unknown) => queue.end(error),
+        );
+      for await (const item of queue.read(
+        (items) => request.onTaken?.(items),
+        (arrival) => this.#wait(arrival, route, options),
+      )) {
+        if (options.signal?.aborted) throw reason;
+        yield unpackValue(item);
+      }
+    } catch (error) {
+      throw (reason = error as GameError);
+    } finally {
+      options.signal?.removeEventListener('abort', onAbort);
+      abandon(request, reason);
+    }
+  }
+
+  #request(
     route: string,
     message: Payload,
     { node, key }: RpcTarget,
     options: RpcOptions,
-  ): Promise<unknown> {
-    const { sweep, clock, limits } = this.runtime;
-    const { headers, retries = 0, timeoutMs = limits.handlerTimeoutMs } = options;
+    onItem: RpcSink['onItem'],
+  ): RpcRequest {
+    const { clock, limits, log } = this.runtime;
+    const { headers, signal, onProgress, timeoutMs = limits.handlerTimeoutMs } = options;
+    if (signal?.aborted) throw cancelled();
+    const hear = async (value: Payload): Promise<unknown> => onProgress?.(unpackValue(value));
+    const sink = {
+      onItem,
+      onProgress:
+        onProgress &&
+        ((value: Payload) =>
+          void hear(value).catch((error: unknown) => log.failure('An onProgress listener', error))),
+    };
     // The method's own side waits a little longer, so that the error is the caller's, which names its option.
     const deadline = clock.now() + timeoutMs + 2 * SWEEP_STEP_MS;
-    const request: RpcRequest = {
+    return {
       route,
       message,
       headers,
       deadline,
       node,
       key,
+      sink,
+      onTaken: undefined,
       abandoned: undefined,
       onAbandoned: undefined,
     };
-    const option = options.timeoutMs === undefined ? 'limits.handlerTimeoutMs' : 'option "timeoutMs"';
-    try {
-      return unpackValue(await sweep.within(this.#attempt(request, retries), timeoutMs, route, option));
-    } catch (error) {
-      request.abandoned = error as GameError;
-      request.onAbandoned?.(request.abandoned);
-      throw error;
-    }
+  }
+
+  #wait<T>(work: Promise<T>, route: string, { signal, timeoutMs }: RpcOptions): Promise<T> {
+    const { sweep, limits } = this.runtime;
+    const option = timeoutMs === undefined ? 'limits.handlerTimeoutMs' : 'option "timeoutMs"';
+    return sweep.within(
+      signal ? unlessAborted(work, signal) : work,
+      timeoutMs ?? limits.handlerTimeoutMs,
+      route,
+      option,
+    );
   }
 
   async #attempt(request: RpcRequest, retries: number): Promise<Payload> {
@@ -113,17 +168,41 @@ export class Rpc {
   }
 }
 
+const cancelled = (): GameError => new GameError('CANCELLED', 'The caller cancelled the call');
+
+function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const onAbort = (): void => reject(cancelled());
+    if (signal.aborted) onAbort();
+    signal.addEventListener('abort', onAbort);
+    void work.then(resolve, reject).finally(() => signal.removeEventListener('abort', onAbort));
+  });
+}
+
+function checkTarget(target: RpcTarget): void {
+  checkOptions('app.rpc', target, { node: aString, key: aString });
+  if (target.node && target.key) throw new TypeError('app.rpc: give "node" or "key", not both');
+  if ('key' in target && !target.key && !target.node)
+    throw new TypeError('app.rpc: option "key" is undefined');
+}
+
 function proxy(service: string, call: Method): object {
-  const invoke = async (route: string, message: unknown, options: RpcOptions = {}): Promise<unknown> => {
+  const invoke = async (route: string, message: unknown, options: RpcOptions): Promise<unknown> => {
     checkOptions(`app.rpc: ${route}`, options, RULES);
     return call(route, packValue(message), options);
   };
+  return methodsOf(service, (route, message, options) => handled(invoke(route, message, options)));
+}
+
+function methodsOf(
+  service: string,
+  call: (route: string, message: unknown, options: RpcOptions) => unknown,
+): object {
   return new Proxy(Object.create(null) as object, {
     // With a `then`, the proxy could not be returned from an async function.
     get: (_target, method) =>
       typeof method === 'string' && method !== 'then'
-        ? (message: unknown, options?: RpcOptions) =>
-            handled(invoke(`${service}.${method}`, message, options))
+        ? (message: unknown, options: RpcOptions = {}) => call(`${service}.${method}`, message, options)
         : undefined,
   });
 }

@@ -2,6 +2,7 @@ import type { Payload } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
 import type { Container } from '../component/container.js';
 import type { Clock } from '../runtime/clock.js';
+import { sessionLost } from '../session/resumption.js';
 import type { Grant, Network, RpcRequest } from './network.js';
 import type { Remotes } from './remotes.js';
 
@@ -38,7 +39,12 @@ export class SingleProcess implements Network {
     return Promise.resolve();
   }
 
+  fetchSession(): Promise<never> {
+    return Promise.reject(sessionLost());
+  }
+
   endpointFor(): undefined {}
+  onConnectivity(): void {}
   push(): void {}
   kick(): void {}
   publish(): void {}

@@ -6,7 +6,8 @@ import { Frame, jsonFlag, readPayload } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
 import type { LinkSettings } from './link/wire.js';
 import type { Mesh } from './mesh.js';
-import { NATS_RULES, Nats, type NatsOptions } from './nats-connection.js';
+import { Nats } from './nats-connection.js';
+import { NATS_RULES, type NatsOptions } from './nats-options.js';
 import { loadNats } from './optional.js';
 
 /** This node's side of `app.bus`. */

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import type { Session } from '../app/index.js';
 import {
   ignore,
   type ClientEndpoint,
@@ -10,8 +11,12 @@ import {
   type RpcRequest,
 } from '../app/seam.js';
 import type { Payload } from '../codec/bytes.js';
+import { GameError } from '../codec/errors.js';
+import type { ResumeRequest } from '../codec/handshake.js';
+import { Arrivals } from './arrivals.js';
 import { linkBus, type BusCarrier } from './bus-carriers.js';
 import { ClusterRpc } from './cluster-rpc.js';
+import { Departures } from './departures.js';
 import { Forwarder } from './forwarder.js';
 import type { Offer } from './frames.js';
 import { Gates } from './gates.js';
@@ -25,6 +30,7 @@ import { Placement } from './placement.js';
 import { embeddedRegistry } from './registry/embedded-registry.js';
 import { Lease } from './registry/lease.js';
 import type { Registry } from './registry/registry.js';
+import { RemoteSession } from './remote-session.js';
 import { Router } from './router.js';
 
 const LOAD_REPORT_MS = 1000;
@@ -44,6 +50,9 @@ export class ClusterNode implements Network {
   readonly #forwarder: Forwarder;
   readonly #rpc: ClusterRpc;
   readonly #gates: Gates;
+  readonly #guests: Guests;
+  readonly #departures: Departures;
+  readonly #arrivals: Arrivals;
   #load = 0;
   #cancelReport: () => void = ignore;
 
@@ -75,7 +84,9 @@ export class ClusterNode implements Network {
     this.#rpc = new ClusterRpc(core, mesh, placement, this.#self);
     this.#gates = new Gates(core, mesh);
     this.#bus = options.bus ?? linkBus(mesh);
-    new Guests(core, mesh, this.#self);
+    this.#guests = new Guests(core, mesh, this.#self, keepaliveMs);
+    this.#departures = new Departures(core, mesh, this.#forwarder, this.#gates, this.#self);
+    this.#arrivals = new Arrivals(core, mesh, this.#forwarder, this.#gates, this.#self, keepaliveMs);
   }
 
   /** Nothing until the node listens. */
@@ -111,9 +122,10 @@ export class ClusterNode implements Network {
       await sweep.sleep(0);
   }
 
-  drain(): void {
+  drain(): Promise<void> {
     this.#self.draining = true;
     this.onChange();
+    return this.#departures.drain(() => this.#arrivals.size);
   }
 
   /** The links go first, so that the last answers and closes arrive. */
@@ -122,6 +134,7 @@ export class ClusterNode implements Network {
     this.#lease.end();
     await Promise.all([this.mesh.stop(), this.#registry.stop(), this.#bus.stop()]);
     this.#lease.end();
+    this.#guests.stop();
     await this.#links.stop();
   }
 
@@ -171,7 +184,25 @@ export class ClusterNode implements Network {
 
   onBound(session: ClientSession): void {
     for (const visit of this.#forwarder.visits.of(session)) visit.sync(false);
-    if (!this.core.multipleLogins) this.#gates.onLogin(session);
+    if (this.core.isExclusive(session)) this.#gates.onLogin(session);
+  }
+
+  onConnectivity(session: ClientSession): void {
+    const { connected, client } = session;
+    for (const { peer, handle } of this.#forwarder.visits.of(session))
+      peer.tell('connected', { handle, connected, client });
+  }
+
+  fetchSession(request: ResumeRequest): Promise<ClientSession> {
+    return this.#arrivals.fetch(request);
+  }
+
+  redirect(session: Session, gate: string): void {
+    const offer = gate === this.nodeId ? this.#offer() : this.mesh.peers.get(gate)?.offer;
+    if (!offer?.clientUrl || offer.draining)
+      throw new GameError('UNAVAILABLE', `No gate "${gate}" is taking clients`);
+    if (session instanceof RemoteSession) session.tell('redirect', { gate });
+    else this.#departures.redirect(session as ClientSession, gate);
   }
 
   onChange(): void {
@@ -181,8 +212,8 @@ export class ClusterNode implements Network {
   #offer(): Offer {
     const { container, entry, pushRoutes } = this.core;
     const handlers = [...container.handlers].map(
-      ([route, { ordering, timeoutMs, timeoutOption }]) =>
-        [route, { ordering, timeoutMs, timeoutOption }] as const,
+      ([route, { ordering, timeoutMs, timeoutOption, http }]) =>
+        [route, { ordering, timeoutMs, timeoutOption, http }] as const,
     );
     return {
       handlers: Object.fromEntries(handlers),
@@ -193,6 +224,8 @@ export class ClusterNode implements Network {
       pushes: pushRoutes,
       gate: entry !== undefined,
       clientUrl: entry && (this.options.clientUrl ?? entry.url),
+      clientUrlIsPublic: this.options.clientUrl !== undefined,
+      fanouts: this.#gates.lastSent,
       draining: this.#self.draining,
       load: this.#load,
     };

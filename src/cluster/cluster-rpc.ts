@@ -1,9 +1,19 @@
-import { noSuchNode, noSuchRemote, serviceOf, type Core, type RpcRequest } from '../app/seam.js';
+import {
+  Wants,
+  abandon,
+  wantsOf,
+  noSuchNode,
+  noSuchRemote,
+  serviceOf,
+  type Core,
+  type RpcRequest,
+} from '../app/seam.js';
 import type { Payload } from '../codec/bytes.js';
 import { fromErrorBody, toErrorBody } from '../codec/error-body.js';
 import { GameError, internalError } from '../codec/errors.js';
+import { Interim } from '../codec/message.js';
 import type { ByteReader } from '../codec/varint.js';
-import { Flag, Frame, jsonFlag, packHeaders, readHeaders, readPayload } from './frames.js';
+import { EXTRA_SHIFT, Flag, Frame, jsonFlag, packHeaders, readHeaders, readPayload } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
@@ -17,7 +27,10 @@ const isBounce = (outcome: Outcome): outcome is { owner: string | undefined } =>
   typeof outcome === 'object' && !(outcome instanceof Uint8Array);
 
 interface Exchange {
-  readonly sent: Map<number, { resolve(outcome: Outcome): void; reject(error: GameError): void }>;
+  readonly sent: Map<
+    number,
+    { request: RpcRequest; resolve(outcome: Outcome): void; reject(error: GameError): void }
+  >;
   readonly served: Map<number, RpcRequest>;
 }
 
@@ -39,8 +52,14 @@ export class ClusterRpc {
     mesh.onFrame(Frame.RpcAnswer, (peer, reader) => {
       const [waiter, flags] = [this.#exchanges.get(peer)!.sent.get(reader.varint()), reader.varint()];
       if (flags & Flag.Error) waiter?.reject(fromErrorBody(JSON.parse(readTextField(reader))));
+      else if (flags >> EXTRA_SHIFT === Interim.Progress)
+        waiter?.request.sink?.onProgress?.(readPayload(reader, flags));
+      else if (flags >> EXTRA_SHIFT) waiter?.request.sink?.onItem?.(readPayload(reader, flags));
       else waiter?.resolve(readPayload(reader, flags));
     });
+    mesh.onNotice('rpcTaken', (peer, { call, items }) =>
+      this.#exchanges.get(peer)!.served.get(call)?.onTaken?.(items),
+    );
     mesh.onNotice('rpcBounce', (peer, { call, owner }) =>
       this.#exchanges.get(peer)!.sent.get(call)?.resolve({ owner }),
     );
@@ -119,7 +138,8 @@ export class ClusterRpc {
           if (peer.link.closed) return resolve({ owner: undefined });
           try {
             this.#write(peer, number, request);
-            sent.set(number, { resolve, reject });
+            sent.set(number, { request, resolve, reject });
+            request.onTaken = (items) => peer.tell('rpcTaken', { call: number, items });
           } catch (error) {
             reject(error as Error);
           }
@@ -139,13 +159,13 @@ export class ClusterRpc {
   #write(
     { writer }: Peer,
     number: number,
-    { route, key, node, message, headers, deadline }: RpcRequest,
+    { route, key, node, message, headers, deadline, sink }: RpcRequest,
   ): void {
     const packedHeaders = packHeaders(headers);
     writer
       .begin(Frame.Rpc)
       .varint(number)
-      .varint(jsonFlag(message) | (node === undefined ? 0 : Flag.Addressed))
+      .varint(jsonFlag(message) | (node === undefined ? 0 : Flag.Addressed) | (wantsOf(sink) << EXTRA_SHIFT))
       .varint(Math.max(0, Math.ceil(deadline - this.core.runtime.clock.now())))
       .field(route)
       .field(key ?? '')
@@ -157,7 +177,18 @@ export class ClusterRpc {
   #serve(peer: Peer, reader: ByteReader): void {
     const { container, dispatcher, runtime } = this.core;
     const [number, flags, leftMs] = [reader.varint(), reader.varint(), reader.varint()];
+    const answer = (answerFlags: number, payload: Payload): void =>
+      peer.writer.begin(Frame.RpcAnswer).varint(number).varint(answerFlags).field(payload).end();
+    const relay = (wanted: number, interim: Interim): ((value: Payload) => void) | undefined =>
+      (flags >> EXTRA_SHIFT) & wanted
+        ? (value) => answer(jsonFlag(value) | (interim << EXTRA_SHIFT), value)
+        : undefined;
     const request: RpcRequest = {
+      sink: {
+        onProgress: relay(Wants.Progress, Interim.Progress),
+        onItem: relay(Wants.Stream, Interim.Item),
+      },
+      onTaken: undefined,
       route: readTextField(reader),
       key: readTextField(reader) || undefined,
       headers: readHeaders(reader),
@@ -171,8 +202,7 @@ export class ClusterRpc {
       return peer.tell('rpcBounce', { call: number });
     }
     const { served } = this.#exchanges.get(peer)!;
-    const answer = (answerFlags: number, payload: Payload): void =>
-      peer.writer.begin(Frame.RpcAnswer).varint(number).varint(answerFlags).field(payload).end();
+
     const fail = (error: GameError): void => answer(Flag.Error, JSON.stringify(toErrorBody(error)));
     served.set(number, request);
     this.#runHere(request)
@@ -211,10 +241,4 @@ export class ClusterRpc {
     for (const request of served.values())
       abandon(request, new GameError('CANCELLED', 'The calling node has gone'));
   }
-}
-
-function abandon(request: RpcRequest | undefined, reason: GameError): void {
-  if (!request) return;
-  request.abandoned = reason;
-  request.onAbandoned?.(reason);
 }

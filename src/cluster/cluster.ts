@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import type { Session } from '../app/index.js';
 import { rules, type Plugin } from '../app/seam.js';
 import { ClusterNode } from './cluster-node.js';
 import { checkClusterOptions, type ClusterOptions } from './options.js';
@@ -11,6 +12,8 @@ export interface Cluster extends Plugin {
   nodes(): NodeInfo[];
   /** The gates that take new clients, least loaded first: for a login service to hand out. */
   gates(): NodeInfo[];
+  /** Moves a session to a gate, on this node or another. Its client resumes there, so it must be Kumquat's. */
+  redirect(session: Session, gateId: string): void;
   /** Tells of other nodes as their links come and go. Returns a function that stops listening. */
   on(event: 'join' | 'leave', listener: (node: NodeInfo) => unknown): () => void;
 }
@@ -39,6 +42,10 @@ export function cluster(options: ClusterOptions = {}): Cluster {
       nodes()
         .filter(({ gate, draining }) => gate && !draining)
         .toSorted((a, b) => a.load - b.load),
+    redirect(session, gateId) {
+      if (!node) throw new Error('The app has not started');
+      node.redirect(session, gateId);
+    },
     on(event, listener) {
       rules.checkValue('cluster.on: the event', event, rules.oneOf('join', 'leave'));
       const entry = { event, listener };

@@ -7,18 +7,21 @@ import {
   type ClientEndpoint,
   type ClientSession,
   type Core,
+  type Incoming,
 } from '../app/seam.js';
 import { decodeError, toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
-import { MessageType } from '../codec/message.js';
+import { MessageType, type Interim } from '../codec/message.js';
 import type { ByteReader } from '../codec/varint.js';
-import { Flag, Frame, readHeaders, type Notices } from './frames.js';
+import { Errand } from './errand.js';
+import { EXTRA_SHIFT, Flag, Frame, readHeaders } from './frames.js';
 import { readField, readTextField } from './link/frame-writer.js';
+import type { PackedCall } from './luggage.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
 import type { Placement } from './placement.js';
-import { Providers, type Destination, type Router } from './router.js';
-import type { SentCall, Visit } from './visit.js';
+import { Providers, type Router } from './router.js';
+import type { Visit } from './visit.js';
 import { Visits } from './visits.js';
 
 /** Reads the body of an `Answer`, a `Push` or a `Fanout` into a message. It is never decoded. */
@@ -26,6 +29,7 @@ export function fillRelayed(message: Outgoing, flags: number, body: Uint8Array):
   if (flags & Flag.Error) {
     message.setError(decodeError(body));
   } else {
+    message.interim = (flags >> EXTRA_SHIFT || undefined) as Interim | undefined;
     message.payload = body;
     message.isJson = (flags & Flag.Json) !== 0;
   }
@@ -38,25 +42,11 @@ export function readPush(reader: ByteReader): Outgoing {
   return fillRelayed(message, flags, readField(reader));
 }
 
-/** One call, from its turn on the gate until a backend has finished it. */
-class Errand implements SentCall {
-  destination: Destination | undefined;
-  visit: Visit<Errand> | undefined;
-  bounces = 0;
+const lostCall = (route: string): GameError =>
+  new GameError('UNAVAILABLE', `The node that was running ${route} has gone`);
 
-  constructor(
-    private readonly forwarder: Forwarder,
-    readonly number: number,
-    readonly call: ClientCall,
-    readonly providers: Providers,
-    readonly resolve: () => void,
-    readonly reject: (error: unknown) => void,
-  ) {}
-
-  resume(): void {
-    this.forwarder.send(this, true);
-  }
-}
+/** It may have run, so it is never sent again. */
+const failLost = ({ reject, call }: Errand): void => reject(lostCall(call.route));
 
 /** On a gate: sends calls to backends, and their answers and pushes to clients. */
 export class Forwarder {
@@ -64,7 +54,8 @@ export class Forwarder {
   /** A route stays when its last node goes, so that it is then `UNAVAILABLE` and not `NOT_FOUND`. */
   readonly #routes = new Map<string, { endpoint: ClientEndpoint; providers: Providers }>();
   readonly #calls = new WorkCount();
-  #lastNumber = 0;
+  /** Calls are numbered, and a number is not used again by any gate that has the session. */
+  lastNumber = 0;
 
   constructor(
     private readonly core: Core,
@@ -83,11 +74,14 @@ export class Forwarder {
       const message = readPush(reader);
       while (!reader.done) this.visits.at(peer, reader.varint())?.session.send(message);
     });
-    this.#onVisit('patch', (visit, { patch, seen }) => visit.applyPatch(patch, seen));
-    this.#onVisit('bind', (visit, { ask, uid }) => void this.#bind(visit, ask, uid));
-    this.#onVisit('end', (visit, { reason }) => visit.session.end(reason));
-    this.#onVisit('left', (visit) => this.#lose(visit, (errand) => this.send(errand)));
-    this.#onVisit('bounce', (visit, { call, owner }) => this.#onBounce(visit.take(call), owner));
+    this.visits.onNotice(mesh, 'patch', (visit, { patch, seen }) => visit.applyPatch(patch, seen));
+    this.visits.onNotice(mesh, 'bind', (visit, { ask, uid }) => void this.#bind(visit, ask, uid));
+    this.visits.onNotice(mesh, 'end', (visit, { reason }) => visit.session.end(reason));
+    this.visits.onNotice(mesh, 'left', (visit, { mayHaveRun }) =>
+      this.#lose(visit, mayHaveRun ? failLost : (errand) => this.send(errand)),
+    );
+    this.visits.onNotice(mesh, 'streaming', (visit, { call }) => visit.find(call)?.call.beginStreaming());
+    this.visits.onNotice(mesh, 'bounce', (visit, { call, owner }) => this.#onBounce(visit.take(call), owner));
   }
 
   endpointFor(route: string): ClientEndpoint | undefined {
@@ -98,6 +92,10 @@ export class Forwarder {
   send(errand: Errand, hasWaited = false): void {
     const { call, providers } = errand;
     if (call.finished) return;
+    // Cancelled while it was being bounced.
+    if (call.answered || call.session.thrownOut) return errand.resolve();
+    errand.parked = call.session.mailbox.paused;
+    if (errand.parked) return;
     try {
       if (!hasWaited || errand.destination?.peer.link.closed) {
         const last = this.visits
@@ -116,22 +114,41 @@ export class Forwarder {
     }
   }
 
+  /** Takes up a call that another gate had sent to a backend. */
+  rejoin(session: ClientSession, incoming: Incoming, sent: NonNullable<PackedCall['sent']>): void {
+    const { dispatcher, runtime } = this.core;
+    const visit = this.visits.of(session).find(({ peer }) => peer.record.instance === sent.instance);
+    const known = this.#routes.get(incoming.route);
+    if (!visit || !known)
+      return sent.answered ? undefined : dispatcher.refuse(session, incoming, lostCall(incoming.route));
+    const run = (call: ClientCall): Promise<void> =>
+      new Promise((resolve, reject) => {
+        const errand = new Errand(this, sent.number, call, known.providers, resolve, reject);
+        errand.destination = { peer: visit.peer, key: sent.key };
+        (errand.visit = visit).calls.push(errand);
+      });
+    const terms = {
+      deadline: runtime.clock.now() + (sent.leftMs ?? Infinity),
+      headers: incoming.headers,
+      claim: undefined,
+    };
+    const call = dispatcher.create({ ...known.endpoint, run }, session, incoming, dispatcher, terms);
+    call.answered = sent.answered;
+    call.owed = sent.owed;
+    if (sent.leftMs !== null) return dispatcher.enqueue(call);
+    call.start();
+    call.beginStreaming();
+  }
+
   #run(call: ClientCall, providers: Providers): Promise<void> {
-    return new Promise((resolve, reject) => {
-      const errand = new Errand(this, ++this.#lastNumber, call, providers, resolve, reject);
-      call.onAbort = (error) => {
-        const { visit, number, destination } = errand;
-        destination?.peer.waiting.delete(errand);
-        if (visit?.take(number))
-          visit.peer.tell('cancel', { handle: visit.handle, call: number, error: toErrorBody(error) });
-      };
-      this.send(errand);
-    });
+    return new Promise((resolve, reject) =>
+      this.send(new Errand(this, ++this.lastNumber, call, providers, resolve, reject)),
+    );
   }
 
   #learn({ offer }: Peer): void {
     const output = outputSpec('raw', undefined);
-    for (const [route, { ordering, timeoutMs, timeoutOption }] of Object.entries(offer.handlers)) {
+    for (const [route, { ordering, timeoutMs, timeoutOption, http }] of Object.entries(offer.handlers)) {
       const providers = this.#routes.get(route)?.providers ?? new Providers(route);
       // A component's own order is kept on its backend.
       const own = {
@@ -139,6 +156,7 @@ export class Forwarder {
         ordering,
         timeoutMs,
         timeoutOption,
+        http,
         output,
         mailbox: undefined,
         calls: this.#calls,
@@ -155,16 +173,6 @@ export class Forwarder {
       providers.update(peers.filter(({ offer }) => Object.hasOwn(offer.handlers, route)));
   }
 
-  #onVisit<Name extends 'patch' | 'bind' | 'end' | 'left' | 'bounce'>(
-    name: Name,
-    handler: (visit: Visit<Errand>, notice: Notices[Name]) => void,
-  ): void {
-    this.mesh.onNotice(name, (peer, notice) => {
-      const visit = this.visits.at(peer, notice.handle);
-      if (visit) handler(visit, notice);
-    });
-  }
-
   #onAnswer(peer: Peer, reader: ByteReader): void {
     const call = this.visits.at(peer, reader.varint())?.find(reader.varint())?.call;
     if (!call) return;
@@ -178,7 +186,8 @@ export class Forwarder {
     try {
       const [flags, route, headers] = [reader.varint(), readTextField(reader), readHeaders(reader)];
       if (headers) Object.assign(errand.call.headers, headers);
-      errand.call.forwardPacked(route, Buffer.from(readField(reader)), (flags & Flag.Json) !== 0);
+      if (!errand.call.answered)
+        errand.call.forwardPacked(route, Buffer.from(readField(reader)), (flags & Flag.Json) !== 0);
       errand.resolve();
     } catch (error) {
       errand.reject(error);
@@ -202,12 +211,7 @@ export class Forwarder {
 
   #onLeave(peer: Peer): void {
     this.#refresh();
-    for (const visit of this.visits.with(peer)) {
-      // These may have run, so they are never sent again.
-      this.#lose(visit, ({ reject, call }) =>
-        reject(new GameError('UNAVAILABLE', `The node that was running ${call.route} has gone`)),
-      );
-    }
+    for (const visit of this.visits.with(peer)) this.#lose(visit, failLost);
   }
 
   #lose(visit: Visit<Errand>, settle: (errand: Errand) => void): void {

@@ -1,9 +1,11 @@
 import type { Payload } from '../codec/bytes.js';
 import type { ErrorBody } from '../codec/error-body.js';
 import type { CloseReason } from '../codec/errors.js';
+import type { ResumeRequest } from '../codec/handshake.js';
 import type { ByteReader } from '../codec/varint.js';
 import type { ClientInfo, Ordering } from '../app/index.js';
 import { readField, readTextField } from './link/frame-writer.js';
+import type { Luggage, PackedCall, PackedVisit } from './luggage.js';
 
 /**
  * The frames between nodes. Those on the path of a message are binary; all others are a `Notice` in JSON. Numbers
@@ -30,9 +32,14 @@ export const Frame = {
   RpcAnswer: 8,
   /** flags, topic, value */
   Publish: 9,
+  /** Bytes of a session that is moving, ahead of its `session` notice: id, bytes */
+  Cargo: 10,
 } as const;
 
 export const Flag = { Json: 1, Error: 2, Notify: 4, Droppable: 8, Addressed: 16 } as const;
+
+/** Above the flags, a call has its `Wants` and an answer its `Interim`. */
+export const EXTRA_SHIFT = 5;
 
 export const jsonFlag = (payload: Payload): number => (typeof payload === 'string' ? Flag.Json : 0);
 
@@ -52,16 +59,25 @@ export interface Audience {
   uids?: readonly string[];
   /** Session ids. */
   except: string[];
+  /** The sender numbers its fanouts and kicks. */
+  number: number;
 }
+
+/** The last fanout that a gate has seen from each node, by instance. */
+export type Marks = Record<string, number>;
 
 /** What a node offers. It sends this when a link opens, and again at each change. */
 export interface Offer {
-  handlers: Record<string, { ordering: Ordering; timeoutMs: number; timeoutOption: string }>;
+  handlers: Record<string, { ordering: Ordering; timeoutMs: number; timeoutOption: string; http: boolean }>;
   remotes: Record<string, { idempotent: boolean }>;
   services: string[];
   pushes: readonly string[];
   gate: boolean;
   clientUrl?: string;
+  /** It was given as an option, and is not just the address that the node listens on. */
+  clientUrlIsPublic: boolean;
+  /** The number of its last fanout. */
+  fanouts: number;
   draining: boolean;
   load: number;
 }
@@ -91,9 +107,15 @@ export interface Notices {
   load: number;
   topics: { add: string[]; remove: string[] };
 
-  attach: SessionState & { id: string; client: ClientInfo };
+  attach: SessionState & { id: string; client: ClientInfo; connected: boolean };
+  connected: { handle: number; connected: boolean; client: ClientInfo };
+  taken: { handle: number; call: number; items: number };
+  /** Hold this session's output, which ends with `paused`, until a gate adopts it. */
+  pause: { handle: number };
+  adopt: { handle: number; id: string };
+  moved: { handle: number };
   state: SessionState;
-  cancel: { handle: number; call: number; error: ErrorBody };
+  cancel: { handle: number; call: number; error: ErrorBody; keepTurn: boolean };
   bound: { handle: number; ask: number; error?: ErrorBody };
   /** The session has ended. Calls that its client had sent may still follow, until `detach`. */
   closed: { handle: number; reason: CloseReason };
@@ -104,12 +126,30 @@ export interface Notices {
   bind: { handle: number; ask: number; uid: string };
   end: { handle: number; reason: CloseReason };
   /** The backend serves the session no more, but the session goes on. */
-  left: { handle: number };
+  left: { handle: number; mayHaveRun?: boolean };
+  streaming: { handle: number; call: number };
+  paused: { handle: number };
+  redirect: { handle: number; gate: string };
   bounce: Bounce & { handle: number };
 
   rpcCancel: { call: number; error: ErrorBody };
   rpcBounce: Bounce;
+  rpcTaken: { call: number; items: number };
 
-  kick: { uid: string; reason?: string };
+  seek: { ask: number; request: ResumeRequest };
+  sought: { ask: number; here?: boolean; error?: ErrorBody };
+  /** A draining gate asks another to take a session. */
+  invite: { id: string };
+  take: { id: string; marks: Marks };
+  withheld: { id: string; error: ErrorBody };
+  session: Luggage & {
+    visits: PackedVisit[];
+    calls: PackedCall[];
+    lastCall: number;
+    marks: Marks;
+    loginStamp?: number;
+  };
+
+  kick: { uid: string; reason?: string; number: number };
   logins: [uid: string, stamp: number, sessionId: string][];
 }

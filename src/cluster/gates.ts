@@ -1,12 +1,32 @@
 import { REPLACED, nextFence, type ClientSession, type Core, type Outgoing } from '../app/seam.js';
 import { readPush } from './forwarder.js';
-import { Frame, type Audience, type Notices } from './frames.js';
+import { Frame, type Audience, type Marks, type Notices } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
 import { RemoteSession, writePush } from './remote-session.js';
 
 const LOGINS_PER_NOTICE = 1000;
+
+/** A push or a kick that goes to every gate. */
+interface Fanout {
+  readonly sender: string;
+  readonly number: number;
+  readonly uids: readonly string[] | undefined;
+  readonly act: (session: ClientSession) => void;
+}
+
+export interface Recording {
+  readonly fanouts: Fanout[];
+  stop(): void;
+}
+
+function sendUnless(except: readonly string[], message: Outgoing): Fanout['act'] {
+  const skipped = new Set(except);
+  return (session) => {
+    if (!skipped.has(session.id)) session.send(message);
+  };
+}
 
 /**
  * Reaches users on every gate. No node keeps a directory of users: a push, a kick or a login goes once to each gate,
@@ -16,6 +36,13 @@ export class Gates {
   /** When each session here logged in. A stamp is later than any that this gate had heard of. */
   readonly #stamps = new WeakMap<ClientSession, number>();
   #lastStamp = 0;
+  /** The number of the last fanout that has gone to the other gates. */
+  lastSent = 0;
+  #lastNumber = 0;
+  readonly #marks = new Map<string, number>();
+  readonly #recordings = new Set<Recording>();
+  /** For a session that came from another gate: the fanouts that it had there. */
+  readonly #applied = new WeakMap<ClientSession, Marks>();
   /** The last push that waits for an async hook. */
   #waiting: Promise<void> | undefined;
 
@@ -23,15 +50,21 @@ export class Gates {
     private readonly core: Core,
     private readonly mesh: Mesh,
   ) {
-    mesh.onFrame(Frame.Fanout, (_peer, reader) => {
+    mesh.onFrame(Frame.Fanout, (peer, reader) => {
       const message = readPush(reader);
-      const { uids, except } = JSON.parse(readTextField(reader)) as Audience;
-      const skipped = new Set(except);
-      for (const session of core.clientsOf(uids)) if (!skipped.has(session.id)) session.send(message);
+      const { uids, except, number } = JSON.parse(readTextField(reader)) as Audience;
+      this.#apply({ sender: peer.record.instance, number, uids, act: sendUnless(except, message) });
     });
-    mesh.onNotice('kick', (_peer, { uid, reason }) => {
-      for (const session of core.clientsOf([uid])) session.kick(reason);
+    mesh.onNotice('kick', (peer, { uid, reason, number }) => {
+      this.#apply({
+        sender: peer.record.instance,
+        number,
+        uids: [uid],
+        act: (session) => session.kick(reason),
+      });
     });
+    mesh.on('join', ({ record, offer }) => this.#marks.set(record.instance, offer.fanouts));
+    mesh.on('leave', ({ record }) => this.#marks.delete(record.instance));
     mesh.onNotice('logins', (peer, logins) => this.#onLogins(peer, logins));
     // Logins made on both sides of a partition are settled when it heals.
     mesh.on(
@@ -40,30 +73,96 @@ export class Gates {
     );
   }
 
+  /** The last fanout that this gate has applied from each node, itself included. */
+  get marks(): Marks {
+    return { ...Object.fromEntries(this.#marks), [this.mesh.record.instance]: this.#lastNumber };
+  }
+
+  hasSeen(marks: Marks): boolean {
+    return [...this.mesh.peers.values()].every(
+      ({ record }) => this.#marks.get(record.instance)! >= (marks[record.instance] ?? 0),
+    );
+  }
+
+  /** Keeps the fanouts from now on, for a session that is on its way here. */
+  record(): Recording {
+    const recording: Recording = { fanouts: [], stop: () => void this.#recordings.delete(recording) };
+    this.#recordings.add(recording);
+    return recording;
+  }
+
+  /** Gives a session that has arrived exactly the fanouts that its former gate, at `marks`, had not. */
+  catchUp(
+    session: ClientSession,
+    { fanouts }: Recording,
+    marks: Marks,
+    loginStamp: number | undefined,
+  ): void {
+    this.#applied.set(session, marks);
+    for (const fanout of fanouts)
+      if (fanout.uids?.includes(session.uid) ?? true) this.#applyTo(session, fanout);
+    if (loginStamp === undefined) return;
+    // A login here, or elsewhere, may have missed it on the way.
+    this.#onLogins(undefined, [[session.uid, loginStamp, session.id]]);
+    this.#stamps.set(session, loginStamp);
+    const newer = this.core
+      .clientsOf([session.uid])
+      .some((other) => other !== session && this.#stamps.has(other));
+    if (newer) session.end(REPLACED);
+    else for (const gate of this.#gates()) this.#tellLogins(gate, [session]);
+  }
+
+  stampOf(session: ClientSession): number | undefined {
+    return this.#stamps.get(session);
+  }
+
+  /** The app has already sent it to the clients that are here. */
   push(message: Outgoing, uids: readonly string[] | undefined, exceptId: string | undefined): void {
     const except = exceptId === undefined ? [] : [exceptId];
-    // Where an async hook holds up output, a session that this node serves gets the push in its own order.
-    if (!this.core.chains.outbound.empty || message.pending || this.#waiting) {
-      for (const session of this.core.sessionsOf(uids)) {
-        const held =
-          session instanceof RemoteSession && (message.pending ?? this.#waiting ?? session.outputWaits);
-        if (!held || session.id === exceptId) continue;
-        session.send(message);
-        except.push(session.id);
-      }
+    // Where an async hook or a move holds up its output, a session that this node serves gets the push in its own order.
+    for (const session of this.core.sessionsOf(uids)) {
+      const held =
+        session instanceof RemoteSession && (message.pending ?? this.#waiting ?? session.outputWaits);
+      if (!held || session.id === exceptId) continue;
+      session.send(message);
+      except.push(session.id);
     }
+    const number = this.#originate(uids, sendUnless(except, message));
     this.#inOrder(message.pending, () => {
-      const audience = JSON.stringify({ uids, except } satisfies Audience);
-      if (!message.withheld)
-        for (const { writer } of this.#gates())
-          writePush(writer, Frame.Fanout, message).field(audience).end();
+      this.lastSent = number;
+      // One that a hook withheld goes to nobody, so that its number is not missed.
+      const audience = JSON.stringify({
+        uids: message.withheld ? [] : uids,
+        except,
+        number,
+      } satisfies Audience);
+      for (const { writer } of this.#gates()) writePush(writer, Frame.Fanout, message).field(audience).end();
     });
   }
 
   kick(uid: string, reason: string | undefined): void {
+    const number = this.#originate([uid], (session) => session.kick(reason));
     this.#inOrder(undefined, () => {
-      for (const gate of this.#gates()) gate.tell('kick', { uid, reason });
+      this.lastSent = number;
+      for (const gate of this.#gates()) gate.tell('kick', { uid, reason, number });
     });
+  }
+
+  #originate(uids: Fanout['uids'], act: Fanout['act']): number {
+    const number = ++this.#lastNumber;
+    for (const { fanouts } of this.#recordings)
+      fanouts.push({ sender: this.mesh.record.instance, number, uids, act });
+    return number;
+  }
+
+  #apply(fanout: Fanout): void {
+    this.#marks.set(fanout.sender, fanout.number);
+    for (const { fanouts } of this.#recordings) fanouts.push(fanout);
+    for (const session of this.core.clientsOf(fanout.uids)) this.#applyTo(session, fanout);
+  }
+
+  #applyTo(session: ClientSession, { sender, number, act }: Fanout): void {
+    if (number > (this.#applied.get(session)?.[sender] ?? 0)) act(session);
   }
 
   onLogin(session: ClientSession): void {
@@ -97,14 +196,14 @@ export class Gates {
   }
 
   /** Both gates judge a pair of logins alike, so exactly one session stays. */
-  #onLogins(gate: Peer, logins: Notices['logins']): void {
+  #onLogins(gate: Peer | undefined, logins: Notices['logins']): void {
     for (const [uid, stamp, id] of logins) {
       this.#lastStamp = Math.max(this.#lastStamp, stamp);
       for (const session of this.core.clientsOf([uid])) {
         const own = this.#stamps.get(session);
         if (own === undefined || session.id === id) continue;
         if (own < stamp || (own === stamp && session.id < id)) session.end(REPLACED);
-        else this.#tellLogins(gate, [session]);
+        else if (gate) this.#tellLogins(gate, [session]);
       }
     }
   }

@@ -1,24 +1,26 @@
-import { NO_ID, serviceOf, type Core, type Incoming, type ServedClaim } from '../app/seam.js';
+import { NO_ID, removeFrom, serviceOf, type Core, type Incoming, type ServedClaim } from '../app/seam.js';
 import { fromErrorBody } from '../codec/error-body.js';
 import type { CloseReason, GameError } from '../codec/errors.js';
 import type { ByteReader } from '../codec/varint.js';
-import { Flag, Frame, readHeaders, type Notices } from './frames.js';
+import { EXTRA_SHIFT, Flag, Frame, readHeaders, type Notices } from './frames.js';
 import { readField, readTextField } from './link/frame-writer.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
 import { GuestCall, RemoteSession } from './remote-session.js';
-import { removeFrom } from './visit.js';
 
 const GATE_GONE: CloseReason = { code: 'DISCONNECTED', message: "The link to the session's gate was lost" };
 
 /** On a backend: the sessions that gates have brought, and their calls. */
 export class Guests {
   readonly #byGate = new Map<Peer, Map<number, RemoteSession>>();
+  /** Those that are between two gates. `cancel` ends the wait for the new one, once the old one has let go. */
+  readonly #moving = new Map<string, { session: RemoteSession; cancel?: () => void }>();
 
   constructor(
     private readonly core: Core,
     private readonly mesh: Mesh,
     private readonly self: { readonly draining: boolean },
+    private readonly keepaliveMs: number,
   ) {
     mesh.on('join', (peer) => this.#byGate.set(peer, new Map())).on('leave', (peer) => this.#onLeave(peer));
     mesh.onFrame(Frame.Call, (peer, reader) => this.#onCall(peer, reader));
@@ -27,24 +29,62 @@ export class Guests {
     this.#onSession('bound', (session, notice) => session.onBound(notice));
     this.#onSession('closed', (session, { reason }) => session.onClosed(reason));
     this.#onSession('detach', (session) => this.#detach(session));
-    this.#onSession('cancel', (session, { call, error }) => {
+    this.#onSession('connected', (session, notice) => session.onConnected(notice));
+    this.#onSession('taken', (session, { call, items }) =>
+      session.guests.find(({ number }) => number === call)?.call?.onTaken(items),
+    );
+    this.#onSession('cancel', (session, { call, error, keepTurn }) => {
       const guest = session.guests.find(({ number }) => number === call);
       if (guest) guest.cancelled = true;
-      guest?.call?.abort(fromErrorBody(error));
+      guest?.call?.[keepTurn ? 'cancel' : 'abort'](fromErrorBody(error));
     });
+    this.#onSession('pause', (session) => {
+      this.#moving.set(session.id, { session });
+      session.pause();
+    });
+    mesh.onNotice('adopt', (peer, notice) => this.#adopt(peer, notice));
+    mesh.onNotice('moved', (peer, { handle }) => this.#letGo(peer, handle));
   }
 
-  #onSession<Name extends 'state' | 'bound' | 'closed' | 'detach' | 'cancel'>(
-    name: Name,
-    handler: (session: RemoteSession, notice: Notices[Name]) => void,
-  ): void {
+  #onSession<
+    Name extends 'state' | 'bound' | 'closed' | 'detach' | 'cancel' | 'connected' | 'taken' | 'pause',
+  >(name: Name, handler: (session: RemoteSession, notice: Notices[Name]) => void): void {
     this.mesh.onNotice(name, (peer, notice) => {
       const session = this.#byGate.get(peer)?.get(notice.handle);
       if (session) handler(session, notice);
     });
   }
 
-  #attach(peer: Peer, { handle, id, client, ...state }: Notices['attach']): void {
+  /** The old gate's handle stays valid until its `moved`, since the two links keep no order between them. */
+  #adopt(peer: Peer, { handle, id }: Notices['adopt']): void {
+    const { session, cancel } = this.#moving.get(id) ?? {};
+    if (!session) return peer.tell('left', { handle, mayHaveRun: true });
+    cancel?.();
+    this.#moving.delete(id);
+    session.peer = peer;
+    session.handle = handle;
+    this.#byGate.get(peer)!.set(handle, session);
+    session.unpause();
+  }
+
+  /** A gate has the session no more: it has handed it on, or is gone. */
+  #letGo(peer: Peer, handle: number): void {
+    const sessions = this.#byGate.get(peer)!;
+    const session = sessions.get(handle);
+    sessions.delete(handle);
+    if (session?.peer !== peer || session.handle !== handle) return;
+    const moving = this.#moving.get(session.id);
+    if (moving)
+      moving.cancel ??= this.core.runtime.clock.setTimer(() => this.#detach(session), this.keepaliveMs);
+    else this.#detach(session);
+  }
+
+  /** Ends the waits for sessions that are between gates. */
+  stop(): void {
+    for (const { session } of this.#moving.values()) this.#detach(session);
+  }
+
+  #attach(peer: Peer, { handle, id, client, connected, ...state }: Notices['attach']): void {
     // A node that has begun to close its sessions opens no more. The call that follows is bounced.
     if (this.core.dispatcher.refusal) return;
     const session = new RemoteSession(this.core, peer, handle, id, client);
@@ -52,16 +92,21 @@ export class Guests {
     this.core.index.byId.set(id, session);
     session.onState({ handle, ...state });
     this.core.onOpened(session);
+    session.onConnected({ connected, client });
   }
 
   #detach(session: RemoteSession): void {
     this.#byGate.get(session.peer)?.delete(session.handle);
+    if (this.#moving.get(session.id)?.session === session) {
+      this.#moving.get(session.id)!.cancel?.();
+      this.#moving.delete(session.id);
+    }
     session.onClosed(GATE_GONE);
     session.detach();
   }
 
   #onLeave(peer: Peer): void {
-    for (const session of this.#byGate.get(peer)!.values()) this.#detach(session);
+    for (const handle of this.#byGate.get(peer)!.keys()) this.#letGo(peer, handle);
     this.#byGate.delete(peer);
   }
 
@@ -87,6 +132,7 @@ export class Guests {
       body: readField(reader),
       compressed: false,
       headers,
+      wants: flags >> EXTRA_SHIFT,
       hop,
     };
 
@@ -126,8 +172,7 @@ export class Guests {
   }
 
   #bounce(guest: GuestCall, owner: string | undefined): void {
-    const { peer, handle, guests } = guest.session;
-    removeFrom(guests, guest);
-    peer.tell('bounce', { handle, call: guest.number, owner });
+    removeFrom(guest.session.guests, guest);
+    guest.session.tell('bounce', { call: guest.number, owner });
   }
 }

@@ -1,21 +1,9 @@
 import type { NatsConnection, NodeConnectionOptions } from '@nats-io/transport-node';
-import { ignore, rules, type Rules } from '../app/seam.js';
+import { ignore } from '../app/seam.js';
 import { messageOf } from '../codec/errors.js';
 import type { LinkSettings } from './link/wire.js';
+import { DEFAULT_SERVERS, type NatsOptions } from './nats-options.js';
 import { loadNats } from './optional.js';
-
-export interface NatsOptions {
-  /** Default `127.0.0.1:4222`. */
-  servers?: readonly string[];
-  /** More options for the NATS client's `connect`, such as `tls`, `user`, `pass` or `token`. */
-  connection?: Record<string, unknown>;
-}
-
-export const NATS_RULES: Rules<NatsOptions> = {
-  servers: rules.aListOf(rules.aString),
-  connection: rules.anObject,
-};
-export const DEFAULT_SERVERS = ['127.0.0.1:4222'];
 
 const RETRY_MS = 250;
 

@@ -1,23 +1,26 @@
 import type { ClientInfo } from '../app/index.js';
 import {
   BaseSession,
+  Outgoing,
+  removeFrom,
   type CallOwner,
   type ClientCall,
   type Core,
   type Incoming,
-  type Outgoing,
 } from '../app/seam.js';
 import { fromErrorBody } from '../codec/error-body.js';
 import { GameError, internalError, type CloseReason } from '../codec/errors.js';
-import { MessageType } from '../codec/message.js';
-import { Flag, Frame, packHeaders, type Notices } from './frames.js';
+import { MessageType, type Interim } from '../codec/message.js';
+import { EXTRA_SHIFT, Flag, Frame, packHeaders, type Notices } from './frames.js';
 import type { FrameWriter } from './link/frame-writer.js';
 import type { Peer } from './peer.js';
 import { SharedData } from './shared-data.js';
-import { removeFrom } from './visit.js';
 
-const flagsOf = ({ isJson, error, droppable }: Outgoing): number =>
-  (isJson ? Flag.Json : 0) | (error ? Flag.Error : 0) | (droppable ? Flag.Droppable : 0);
+const flagsOf = ({ isJson, error, droppable, interim = 0 as Interim }: Outgoing): number =>
+  (isJson ? Flag.Json : 0) |
+  (error ? Flag.Error : 0) |
+  (droppable ? Flag.Droppable : 0) |
+  (interim << EXTRA_SHIFT);
 
 export function writePush(writer: FrameWriter, type: number, message: Outgoing): FrameWriter {
   return writer.begin(type).varint(flagsOf(message)).field(message.route).field(message.payload);
@@ -42,6 +45,10 @@ export class GuestCall implements CallOwner {
     if (session.outputWaits) session.afterOutput(() => session.finish(this.number, next));
     else session.finish(this.number, next);
   }
+
+  onStreaming(): void {
+    this.session.tell('streaming', { call: this.number });
+  }
 }
 
 /** On a backend: a session whose client is connected to a gate. The gate has the master copy of its uid and data. */
@@ -53,11 +60,12 @@ export class RemoteSession extends BaseSession {
   #patches = 0;
   #attached = true;
   #endedByGate = false;
+  #release: (() => void) | undefined;
 
   constructor(
     private readonly core: Core,
-    readonly peer: Peer,
-    readonly handle: number,
+    public peer: Peer,
+    public handle: number,
     id: string,
     client: ClientInfo,
   ) {
@@ -77,6 +85,38 @@ export class RemoteSession extends BaseSession {
     this.#patches++;
   }
 
+  /** Tells the gate, after the output so far. By then it may be another gate. */
+  tell<Name extends 'streaming' | 'bind' | 'bounce' | 'redirect' | 'left' | 'paused' | 'end'>(
+    name: Name,
+    notice: Omit<Notices[Name], 'handle'>,
+  ): void {
+    this.afterOutput(() => {
+      if (name === 'paused' || name === 'end') this.#sendData();
+      this.peer.tell(name, { ...notice, handle: this.handle } as Notices[Name]);
+    });
+  }
+
+  /** Holds all output, while the session moves between gates. */
+  pause(): void {
+    this.tell('paused', {});
+    const barrier = new Outgoing(MessageType.Push, 0, '', false);
+    barrier.withheld = true;
+    barrier.pending = new Promise((resolve) => (this.#release = resolve));
+    this.send(barrier);
+  }
+
+  unpause(): void {
+    this.#release?.();
+    this.#release = undefined;
+  }
+
+  onConnected({ connected, client }: Omit<Notices['connected'], 'handle'>): void {
+    this.client = client;
+    if (connected === this.connected || this.closeReason) return;
+    this.connected = connected;
+    this.core.onConnectivity(this);
+  }
+
   onBound({ ask, error }: Notices['bound']): void {
     this.#binds?.get(ask)?.(error && fromErrorBody(error));
     this.#binds?.delete(ask);
@@ -91,6 +131,7 @@ export class RemoteSession extends BaseSession {
   detach(): void {
     if (!this.#attached) return;
     this.#attached = false;
+    this.unpause();
     for (const settle of this.#binds?.values() ?? [])
       settle(new GameError('DISCONNECTED', 'The session has closed'));
     this.work.end();
@@ -114,7 +155,7 @@ export class RemoteSession extends BaseSession {
 
   override invoke<T>(work: () => T | PromiseLike<T>): Promise<T> {
     const result = super.invoke(work);
-    const sendData = (): boolean => this.#sendData();
+    const sendData = (): void => this.afterOutput(() => this.#sendData());
     result.then(sendData, sendData);
     return result;
   }
@@ -157,24 +198,17 @@ export class RemoteSession extends BaseSession {
       (this.#binds ??= new Map()).set(ask, (error: GameError | undefined) =>
         error ? reject(error) : resolve(),
       );
-      this.peer.tell('bind', { handle: this.handle, ask, uid });
+      this.tell('bind', { ask, uid });
     });
   }
 
   protected ended(reason: CloseReason): void {
-    const { handle, peer, core } = this;
-    core.index.remove(this);
-    core.onEnded(this, reason);
+    this.core.index.remove(this);
+    this.core.onEnded(this, reason);
     if (this.#endedByGate) return;
-    if (reason.code === 'SHUTDOWN') {
-      this.afterOutput(() => peer.tell('left', { handle }));
-      this.detach();
-    } else {
-      this.afterOutput(() => {
-        this.#sendData();
-        peer.tell('end', { handle, reason });
-      });
-    }
+    if (reason.code !== 'SHUTDOWN') return this.tell('end', { reason });
+    this.tell('left', { mayHaveRun: this.#release !== undefined });
+    this.detach();
   }
 
   /** Returns whether the data could be sent. */

@@ -7,6 +7,15 @@ export class SharedData {
   #whole: string | undefined = '{}';
   #fields: Map<string, string | undefined> | undefined;
 
+  pack(): [string, string | null][] {
+    return [...(this.#fields ?? [])].map(([name, json]) => [name, json ?? null]);
+  }
+
+  unpack(known: [string, string | null][]): void {
+    this.#whole = undefined;
+    this.#fields = new Map(known.map(([name, json]) => [name, json ?? undefined]));
+  }
+
   /** What has changed since the last time, if anything. Throws if the data is not JSON. */
   diff(data: Data | undefined): Patch | undefined {
     if (!data) return undefined;

@@ -1,5 +1,6 @@
-import { NO_ID, type ClientCall, type ClientSession } from '../app/seam.js';
-import { Flag, Frame, packHeaders, type Patch, type SessionState } from './frames.js';
+import { NO_ID, removeFrom, type ClientCall, type ClientSession } from '../app/seam.js';
+import { EXTRA_SHIFT, Flag, Frame, packHeaders, type Patch, type SessionState } from './frames.js';
+import type { PackedVisit } from './luggage.js';
 import type { Peer } from './peer.js';
 import { SharedData } from './shared-data.js';
 
@@ -14,6 +15,8 @@ export class Visit<Sent extends SentCall = SentCall> {
   /** The services that the session has called there. */
   readonly services = new Set<string>();
   readonly calls: Sent[] = [];
+  /** The backend holds the session's output, and all that it sent before has come. */
+  paused = false;
   readonly #data = new SharedData();
   #uid = '';
   #rttMs = 0;
@@ -27,8 +30,28 @@ export class Visit<Sent extends SentCall = SentCall> {
 
   /** Introduces the session to the backend. Throws if its data is not JSON. */
   attach(): void {
-    const { id, client, usedData } = this.session;
-    this.peer.tell('attach', { id, client, ...this.#state(this.#data.diff(usedData)) });
+    const { id, client, connected, usedData } = this.session;
+    this.peer.tell('attach', { id, client, connected, ...this.#state(this.#data.diff(usedData)) });
+  }
+
+  pack(): PackedVisit {
+    return {
+      instance: this.peer.record.instance,
+      services: [...this.services],
+      known: this.#data.pack(),
+      patches: this.#patches,
+    };
+  }
+
+  /** Has the backend send what it held, and all that follows, to this gate. */
+  adopt(packed?: PackedVisit): void {
+    if (packed) {
+      for (const service of packed.services) this.services.add(service);
+      this.#data.unpack(packed.known);
+      this.#patches = packed.patches;
+    }
+    this.paused = false;
+    this.peer.tell('adopt', { handle: this.handle, id: this.session.id });
   }
 
   /** Brings the backend's copy of the session up to date. Throws if its data is not JSON. */
@@ -50,13 +73,13 @@ export class Visit<Sent extends SentCall = SentCall> {
   }
 
   send(sent: Sent, key: string | undefined, leftMs: number): void {
-    const { id, route, body, hop } = sent.call.incoming;
+    const { id, route, body, hop, wants } = sent.call.incoming;
     this.sync();
     this.peer.writer
       .begin(Frame.Call)
       .varint(this.handle)
       .varint(sent.number)
-      .varint((id === NO_ID ? Flag.Notify : 0) | (hop?.json ? Flag.Json : 0))
+      .varint((id === NO_ID ? Flag.Notify : 0) | (hop?.json ? Flag.Json : 0) | (wants << EXTRA_SHIFT))
       .varint(hop?.count ?? 0)
       .varint(Math.max(0, Math.ceil(leftMs)))
       .field(route)
@@ -77,12 +100,4 @@ export class Visit<Sent extends SentCall = SentCall> {
     if (sent) removeFrom(this.calls, sent);
     return sent;
   }
-}
-
-/** Removes an item from a short list whose order does not matter, and allocates nothing. */
-export function removeFrom<T>(list: T[], item: T): void {
-  const at = list.indexOf(item);
-  if (at < 0) return;
-  const last = list.pop()!;
-  if (at < list.length) list[at] = last;
 }

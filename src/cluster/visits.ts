@@ -1,7 +1,21 @@
-import { NO_ID, type BaseSession, type ClientSession, type Core, type SessionWatcher } from '../app/seam.js';
+import {
+  NO_ID,
+  removeFrom,
+  type BaseSession,
+  type ClientSession,
+  type Core,
+  type SessionWatcher,
+} from '../app/seam.js';
 import { GameError, type CloseReason } from '../codec/errors.js';
+import type { Notices } from './frames.js';
+import type { PackedVisit } from './luggage.js';
+import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
-import { Visit, removeFrom, type SentCall } from './visit.js';
+import { Visit, type SentCall } from './visit.js';
+
+type VisitNotice = {
+  [Name in keyof Notices]: Notices[Name] extends { handle: number } ? Name : never;
+}[keyof Notices];
 
 const NONE: readonly never[] = [];
 
@@ -27,21 +41,55 @@ export class Visits<Sent extends SentCall> implements SessionWatcher {
     return [...this.#byHandle.values()].filter((visit) => visit.peer === peer);
   }
 
+  /** Listens to a notice about a visit. */
+  onNotice<Name extends VisitNotice>(
+    mesh: Mesh,
+    name: Name,
+    handler: (visit: Visit<Sent>, notice: Notices[Name]) => unknown,
+  ): void {
+    mesh.onNotice(name, (peer, notice) => {
+      const visit = this.at(peer, notice.handle);
+      if (visit) handler(visit, notice);
+    });
+  }
+
   /** The session's visit to a backend, which begins now if it has none. */
   open(session: ClientSession, peer: Peer): Visit<Sent> {
-    let visits = this.#bySession.get(session);
-    for (const visit of visits ?? NONE) if (visit.peer === peer) return visit;
+    for (const visit of this.of(session)) if (visit.peer === peer) return visit;
     const visit = new Visit<Sent>(session, peer, ++this.#lastHandle);
     visit.attach();
-    if (!visits) {
-      this.#bySession.set(session, (visits = []));
-      if (session.closeReason) void this.#detach(session);
-      else session.watch(this);
-    }
-    visits.push(visit);
-    this.#byHandle.set(visit.handle, visit);
+    this.#add(visit);
     if (session.closeReason) peer.tell('closed', { handle: visit.handle, reason: session.closeReason });
     return visit;
+  }
+
+  /** Goes on with another gate's visit. Without a link to its backend, it is lost. */
+  adopt(session: ClientSession, packed: PackedVisit, peer: Peer | undefined): void {
+    if (!peer) return this.#reportLoss(session, packed.services);
+    const visit = new Visit<Sent>(session, peer, ++this.#lastHandle);
+    visit.adopt(packed);
+    this.#add(visit);
+  }
+
+  /** Forgets a session that another gate has taken. Its backends hear of no close. */
+  handOver(session: ClientSession): void {
+    for (const visit of this.of(session)) {
+      visit.calls.length = 0;
+      visit.peer.tell('moved', { handle: visit.handle });
+      this.#byHandle.delete(visit.handle);
+    }
+    this.#bySession.delete(session);
+    session.unwatch(this);
+  }
+
+  #add(visit: Visit<Sent>): void {
+    const { session } = visit;
+    const known = this.#bySession.get(session);
+    this.#bySession.set(session, [...(known ?? []), visit]);
+    this.#byHandle.set(visit.handle, visit);
+    if (known) return;
+    if (session.closeReason) void this.#detach(session);
+    else session.watch(this);
   }
 
   /** The backend has forgotten the session, with its groups. The client is told, since pushes may have been lost. */
@@ -49,7 +97,11 @@ export class Visits<Sent extends SentCall> implements SessionWatcher {
     const { session } = visit;
     this.#byHandle.delete(visit.handle);
     removeFrom(this.#bySession.get(session) ?? [], visit);
-    for (const service of session.closeReason ? NONE : visit.services) {
+    this.#reportLoss(session, visit.services);
+  }
+
+  #reportLoss(session: ClientSession, services: Iterable<string>): void {
+    for (const service of session.closeReason ? NONE : services) {
       const error = new GameError(
         'SERVICE_LOST',
         `The node that served "${service}" has gone, with what it kept of this session`,
@@ -64,8 +116,7 @@ export class Visits<Sent extends SentCall> implements SessionWatcher {
   }
 
   async #detach(session: BaseSession): Promise<void> {
-    do await session.work.idle();
-    while (session.work.size > 0);
+    await session.work.settled();
     for (const visit of this.of(session)) {
       this.#sync(visit);
       visit.peer.tell('detach', { handle: visit.handle });

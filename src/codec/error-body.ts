@@ -43,16 +43,20 @@ export function decodeError(bytes: Uint8Array): GameError {
   return new GameError(textField(bytes, 1) || 'INTERNAL', textField(bytes, 2), metadata);
 }
 
-export function encodeKick({ code, message }: CloseReason): string {
-  return JSON.stringify({ code, reason: message });
+/** With the code `MOVED` the session goes on, and `url` may say where. */
+export type Kick = CloseReason & { readonly url?: string };
+
+export function encodeKick({ code, message, url }: Kick): string {
+  return JSON.stringify({ code, reason: message, url });
 }
 
 /** Reads a kick's body. pinus sends no code, and pitaya no body at all. */
-export function decodeKick(bytes: Uint8Array): CloseReason {
+export function decodeKick(bytes: Uint8Array): Kick {
   const body = bytes[0] === OPEN_BRACE ? (parseBody(bytes) as Record<string, unknown>) : {};
   return {
     code: typeof body.code === 'string' ? body.code : 'KICKED',
     message: typeof body.reason === 'string' ? body.reason : 'Kicked by the server',
+    url: typeof body.url === 'string' ? body.url : undefined,
   };
 }
 

@@ -12,7 +12,8 @@ export type BuiltInErrorCode =
   | 'INTERNAL'
   | 'DISCONNECTED'
   | 'OUTDATED_CLIENT'
-  | 'SERVICE_LOST';
+  | 'SERVICE_LOST'
+  | 'SESSION_LOST';
 
 /** A built-in code, or any code of the game's own. */
 export type ErrorCode = BuiltInErrorCode | (string & {});
@@ -55,6 +56,8 @@ export type CloseCode =
   | 'SHUTDOWN'
   | 'TIMEOUT'
   | 'SLOW_CONSUMER'
+  | 'SESSION_LOST'
+  | 'MOVED'
   | 'BAD_REQUEST'
   | 'TOO_LARGE'
   | 'RATE_LIMITED'

@@ -9,7 +9,7 @@ export {
   type ErrorCode,
 } from './errors.js';
 export type { HandshakeReply } from './handshake.js';
-export { MessageType, decodeMessage, encodeDataPacket, type Message } from './message.js';
+export { Interim, MessageType, decodeMessage, encodeDataPacket, type Message } from './message.js';
 export { PacketDecoder, bodyOf, type Packet } from './packet-decoder.js';
 export { PacketType, encodePacket } from './packet.js';
 export { decodeProtobuf, encodeProtobuf, type ProtobufType } from './protobuf.js';

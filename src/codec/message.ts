@@ -12,7 +12,13 @@ export type MessageType = (typeof MessageType)[keyof typeof MessageType];
 const CODED_ROUTE = 0x01;
 const COMPRESSED = 0x10;
 const ERROR = 0x20;
-const UNKNOWN_BITS = 0xc8;
+const UNKNOWN_TYPE = 0x08;
+const OPTIONS = 0x40;
+const EXTENSION_SHIFT = 6;
+
+/** A response that is not its call's last. */
+export const Interim = { Progress: 1, Item: 2, BytesItem: 3 } as const;
+export type Interim = (typeof Interim)[keyof typeof Interim];
 
 export const MAX_ROUTE_BYTES = 255;
 
@@ -26,6 +32,10 @@ export interface Message<Body extends Payload = Uint8Array> {
   body: Body;
   compressed: boolean;
   error: boolean;
+  /** Kumquat's extension, in a response. */
+  interim?: Interim;
+  /** Kumquat's extension, in a request or a notify: JSON. */
+  options?: string;
 }
 
 const hasId = (type: MessageType): boolean => type === MessageType.Request || type === MessageType.Response;
@@ -36,20 +46,27 @@ export function encodeDataPacket(message: Message<Payload>): Uint8Array {
   const hasRoute = type !== MessageType.Response;
   const coded = hasRoute && typeof route === 'number';
   const routeBytes = !hasRoute ? 0 : typeof route === 'number' ? 2 : 1 + nameBytes(route);
-  const packet = allocatePacket(
-    PacketType.Data,
-    1 + (hasId(type) ? varintLength(id) : 0) + routeBytes + byteLength(body),
-  );
+  const { options, interim = options === undefined ? 0 : 1 } = message;
+  const optionsBytes = options === undefined ? 0 : byteLength(options);
+  const headBytes =
+    1 +
+    (hasId(type) ? varintLength(id) : 0) +
+    routeBytes +
+    (options === undefined ? 0 : varintLength(optionsBytes) + optionsBytes);
+  const packet = allocatePacket(PacketType.Data, headBytes + byteLength(body));
 
   let at = PACKET_HEADER_BYTES;
   packet[at++] =
+    (interim << EXTENSION_SHIFT) |
     (type << 1) |
     (coded ? CODED_ROUTE : 0) |
     (message.compressed ? COMPRESSED : 0) |
     (message.error ? ERROR : 0);
   if (hasId(type)) at = writeVarint(packet, at, id);
   if (hasRoute) writeRoute(packet, at, route, routeBytes - 1);
-  writePayload(packet, at + routeBytes, body);
+  if (options !== undefined)
+    writePayload(packet, writeVarint(packet, at + routeBytes, optionsBytes), options);
+  writePayload(packet, PACKET_HEADER_BYTES + headBytes, body);
   return packet;
 }
 
@@ -78,9 +95,14 @@ function writeRoute(packet: Uint8Array, at: number, route: string | number, leng
 export function decodeMessage(packet: Packet, routes?: RouteCache): Message {
   const reader = new ByteReader(packet.bytes, packet.start, packet.end);
   const flags = reader.byte();
-  if (flags & UNKNOWN_BITS)
-    throw new GameError('BAD_REQUEST', `Unknown message flags 0x${flags.toString(16)}`);
   const type = ((flags >> 1) & 3) as MessageType;
+  const extension = flags >> EXTENSION_SHIFT;
+  if (
+    flags & UNKNOWN_TYPE ||
+    (type !== MessageType.Response && extension > (type === MessageType.Push ? 0 : 1))
+  ) {
+    throw new GameError('BAD_REQUEST', `Unknown message flags 0x${flags.toString(16)}`);
+  }
   const id = hasId(type) ? reader.varint() : 0;
 
   let route: string | number = '';
@@ -89,6 +111,18 @@ export function decodeMessage(packet: Packet, routes?: RouteCache): Message {
     if (flags & CODED_ROUTE) route = (first << 8) | reader.byte();
     else route = routes ? routes.read(packet.bytes, reader.skip(first), first) : readText(reader.take(first));
   }
+  const interim = type === MessageType.Response && extension > 0 ? (extension as Interim) : undefined;
+  const options =
+    type !== MessageType.Response && flags & OPTIONS ? readText(reader.take(reader.varint())) : undefined;
   const body = reader.take(packet.end - reader.offset);
-  return { type, id, route, body, compressed: (flags & COMPRESSED) !== 0, error: (flags & ERROR) !== 0 };
+  return {
+    type,
+    id,
+    route,
+    body,
+    compressed: (flags & COMPRESSED) !== 0,
+    error: (flags & ERROR) !== 0,
+    interim,
+    options,
+  };
 }

@@ -1,14 +1,16 @@
 import { toBytes } from '../codec/bytes.js';
 import { routeProblem } from '../codec/dictionary.js';
 import { GameError, type CloseReason } from '../codec/errors.js';
+import { Interim, MessageType } from '../codec/message.js';
 import type { BodySpec } from '../pipeline/body-spec.js';
 import type { Outbound } from '../pipeline/outbound.js';
 import { nameLimit } from '../runtime/limits.js';
+import { removeFrom } from '../runtime/lists.js';
 import type { LogFields } from '../runtime/log.js';
 import type { BaseSession, SessionWatcher } from '../session/base-session.js';
-import { NO_ID, type Incoming, type Respondable } from '../session/call.js';
+import { NO_ID, type Incoming, type Respondable, type SessionCall, type Steering } from '../session/call.js';
 import type { Mailbox } from '../session/mailbox.js';
-import type { Outgoing } from '../session/outgoing.js';
+import { Outgoing } from '../session/outgoing.js';
 import type { Ordering } from './decorators.js';
 import { Invocation, type CallTerms, type Calls, type Endpoint } from './invocation.js';
 import { packValue } from './rpc-call.js';
@@ -17,6 +19,8 @@ import { packValue } from './rpc-call.js';
 export interface ClientEndpoint extends Endpoint {
   readonly ordering: Ordering;
   readonly output: BodySpec;
+  /** It is also served over HTTP. */
+  readonly http: boolean;
   /** Returns the reply, or a promise of it. */
   run(call: ClientCall): unknown;
 }
@@ -25,12 +29,15 @@ export interface ClientEndpoint extends Endpoint {
 export interface CallOwner {
   /** `next` is the call that this one forwarded to, and `turn` the mailbox in which it may go first. */
   onCallFinished(call: ClientCall, next: Incoming | undefined, turn: Mailbox | undefined): void;
+  onStreaming?(): void;
 }
 
 /** A request or a notify from a client. */
-export class ClientCall extends Invocation implements Respondable, SessionWatcher {
+export class ClientCall extends Invocation implements Respondable, SessionCall, SessionWatcher {
   declare readonly endpoint: ClientEndpoint;
   #next: Incoming | undefined;
+  /** Items sent and not reported as taken. */
+  owed = 0;
 
   constructor(
     calls: Calls,
@@ -42,6 +49,7 @@ export class ClientCall extends Invocation implements Respondable, SessionWatche
     terms: CallTerms | undefined,
   ) {
     super(calls, endpoint, terms);
+    session.calls.push(this);
     session.callBegan(incoming.body.length);
   }
 
@@ -76,6 +84,7 @@ export class ClientCall extends Invocation implements Respondable, SessionWatche
       body,
       compressed: false,
       headers: this.usedHeaders,
+      wants: this.incoming.wants,
       hop,
     };
   }
@@ -83,8 +92,55 @@ export class ClientCall extends Invocation implements Respondable, SessionWatche
   /** Answers with what another node has already serialized. */
   relay(message: Outgoing): void {
     if (this.answered) return;
-    this.answered = true;
+    if (!message.interim) this.answered = true;
+    else if (message.interim !== Interim.Progress) this.owed++;
     this.session.send(message);
+  }
+
+  owes(items: number): boolean {
+    return items <= this.owed;
+  }
+
+  steer({ cancel, taken }: Steering): void {
+    if (!cancel) {
+      this.owed = Math.max(0, this.owed - taken);
+      return this.onTaken(taken);
+    }
+    // Out of the queue at once, or cancelled calls could pile up behind a slow one beyond any limit.
+    this.session.mailbox.remove((task) => task === this);
+    this.cancel(new GameError('CANCELLED', 'The caller cancelled the call'));
+  }
+
+  override beginStreaming(): void {
+    if (this.finished) return;
+    const { session } = this;
+    super.beginStreaming();
+    this.owner.onStreaming?.();
+    if (session.closeReason) this.onSessionEnded(session, session.closeReason);
+    else if (!this.finished) session.watch(this);
+  }
+
+  /** The call that this one forwards to answers in its place. */
+  protected get wants(): number {
+    return this.#next ? 0 : this.incoming.wants;
+  }
+
+  protected sendProgress(value: unknown): void {
+    this.session.send(this.outbound.progress(this.session, this.id, this, value));
+  }
+
+  protected async sendItem(item: unknown): Promise<number> {
+    const message = this.outbound.item(this.session, this.id, this, this.endpoint.output, item);
+    this.owed++;
+    this.session.send(message);
+    if (message.pending) await message.pending;
+    if (!message.error) return message.payload.length;
+    this.answered = true;
+    throw message.error;
+  }
+
+  protected sendEndOfStream(): void {
+    this.session.send(new Outgoing(MessageType.Response, this.id, this.route, false));
   }
 
   respond(value: unknown): void {
@@ -101,7 +157,9 @@ export class ClientCall extends Invocation implements Respondable, SessionWatche
   }
 
   onSessionEnded(_session: BaseSession, reason: CloseReason): void {
-    this.abortSignal(new GameError('CANCELLED', `The session has closed: ${reason.message}`));
+    const error = new GameError('CANCELLED', `The session has closed: ${reason.message}`);
+    if (this.streaming) this.abort(error);
+    else this.abortSignal(error);
   }
 
   protected get logFields(): LogFields {
@@ -136,6 +194,7 @@ export class ClientCall extends Invocation implements Respondable, SessionWatche
 
   protected onFinished(): void {
     this.session.unwatch(this);
+    removeFrom(this.session.calls, this);
     this.owner.onCallFinished(this, this.#next, this.callerMailbox);
     this.session.callEnded(this.incoming.body.length);
   }

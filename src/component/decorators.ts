@@ -28,6 +28,8 @@ export interface HandlerOptions extends ComponentOptions {
   input?: Schema;
   /** Checks the reply; the client gets what the schema returns. A misfit is logged and is `INTERNAL`. */
   output?: Schema;
+  /** Also serve it as `POST /api/<service>.<method>`. Default false. */
+  http?: boolean;
 }
 
 export interface RemoteOptions {
@@ -71,6 +73,7 @@ const HANDLER_RULES: Rules<HandlerOptions> = {
   name: aName,
   input: aSchema,
   output: aSchema,
+  http: aBoolean,
   ...COMPONENT_RULES,
 };
 const REMOTE_RULES: Rules<RemoteOptions> = {

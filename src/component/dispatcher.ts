@@ -39,13 +39,17 @@ export class Dispatcher implements Intake, CallOwner {
   admit(session: BaseSession, incoming: Incoming, turn?: Mailbox): void {
     const { route, hop, headers } = incoming;
     if (this.refusal && !hop) return this.refuse(session, incoming, this.refusal);
-    const endpoint = this.container.handlers.get(route) ?? this.elsewhere(route);
+    const endpoint = this.find(route);
     if (!endpoint) return this.refuse(session, incoming, this.#notFound(session, route));
     const terms =
       hop || headers ? { deadline: hop?.deadline ?? Infinity, headers, claim: undefined } : undefined;
     const call = this.create(endpoint, session, incoming, this, terms);
     if (turn) turn.postNext(call);
     else this.enqueue(call);
+  }
+
+  find(route: string): ClientEndpoint | undefined {
+    return this.container.handlers.get(route) ?? this.elsewhere(route);
   }
 
   create(

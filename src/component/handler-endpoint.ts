@@ -14,6 +14,7 @@ import type { Endpoint } from './invocation.js';
 export interface HandlerParts {
   readonly ordering: Ordering;
   readonly auth: boolean;
+  readonly http: boolean;
   readonly input: BodySpec;
   readonly output: BodySpec;
   readonly hooks: HookChain<InboundMessage>;
@@ -29,6 +30,7 @@ export class HandlerEndpoint implements ClientEndpoint {
   readonly calls: WorkCount;
   readonly ordering: Ordering;
   readonly output: BodySpec;
+  readonly http: boolean;
 
   constructor(
     endpoint: Endpoint,
@@ -41,6 +43,7 @@ export class HandlerEndpoint implements ClientEndpoint {
     this.calls = endpoint.calls;
     this.ordering = parts.ordering;
     this.output = parts.output;
+    this.http = parts.http;
   }
 
   run(call: ClientCall): unknown {
@@ -56,8 +59,8 @@ export class HandlerEndpoint implements ClientEndpoint {
 
   async #checkLater(hooking: Promise<void>, call: ClientCall, message: InboundMessage): Promise<unknown> {
     await hooking;
-    // Past its deadline the call has lost its turn, and running it now would break the order.
-    return call.finished ? undefined : this.#check(call, message.body);
+    // The call may have been cancelled, or have timed out and lost its turn.
+    return call.answered ? undefined : this.#check(call, message.body);
   }
 
   #check(call: ClientCall, body: unknown): unknown {
@@ -71,6 +74,6 @@ export class HandlerEndpoint implements ClientEndpoint {
 
   async #callLater(valid: PromiseLike<unknown>, call: ClientCall): Promise<unknown> {
     const message = await valid;
-    return call.finished ? undefined : this.parts.method(call.session, message, call);
+    return call.answered ? undefined : this.parts.method(call.session, message, call);
   }
 }

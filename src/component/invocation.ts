@@ -3,9 +3,10 @@ import type { LogFields } from '../runtime/log.js';
 import { WorkCount, isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { timeoutError, type Sleeper } from '../runtime/sweep.js';
-import type { Call, Claim } from '../session/call.js';
+import { Wants, type Call, type Claim } from '../session/call.js';
 import type { Mailbox, Task } from '../session/mailbox.js';
 import { containListeners } from './contained-signal.js';
+import { StreamSender, isAsyncIterable } from './stream.js';
 
 /** What all routes have, whoever may call them. */
 export interface Endpoint {
@@ -22,6 +23,13 @@ export interface Endpoint {
 /** A claim as its calls see it. */
 export interface ServedClaim extends Claim {
   readonly calls: WorkCount;
+}
+
+/** Passes on what happens to a call that runs on another node. */
+export interface Delegate {
+  onAbort(reason: GameError): void;
+  onCancel(reason: GameError): void;
+  onTaken(items: number): void;
 }
 
 /** What a caller gives a call, beside its message. */
@@ -67,9 +75,12 @@ export abstract class Invocation implements Call, Task, Sleeper {
   sweepSlot: Set<Sleeper> | undefined;
   /** The call has its outcome. A handler that timed out may still be running. */
   finished = false;
-  protected answered = false;
-  /** Told when the call is aborted. It costs far less than a signal. */
-  onAbort: ((reason: GameError) => void) | undefined;
+  answered = false;
+  /** Set if another node runs the call. */
+  delegate: Delegate | undefined;
+  /** The call is a stream, and has given up its turns. */
+  streaming = false;
+  #sender: StreamSender | undefined;
   protected callerMailbox: Mailbox | undefined;
   #hasComponentTurn = false;
   readonly #abortedBefore: GameError | undefined;
@@ -95,6 +106,12 @@ export abstract class Invocation implements Call, Task, Sleeper {
   protected abstract run(): unknown;
   protected abstract sendReply(value: unknown): void;
   protected abstract sendError(error: GameError): void;
+  protected abstract sendProgress(value: unknown): void;
+  /** Resolves to the item's size. */
+  protected abstract sendItem(item: unknown): Promise<number>;
+  protected abstract sendEndOfStream(): void;
+  /** Bits of `Wants`. */
+  protected abstract get wants(): number;
   /** Runs once, after the answer and before the next call's turn. */
   protected abstract onFinished(): void;
   /** Says whose call it is, in the log. */
@@ -172,8 +189,57 @@ export abstract class Invocation implements Call, Task, Sleeper {
     if (this.finished) return;
     this.#answerError(error);
     this.abortSignal(error);
-    this.onAbort?.(error);
+    this.delegate?.onAbort(error);
     this.#finish();
+  }
+
+  /**
+   * As `abort`, but a handler that is running keeps its turn to its end. Otherwise a client could run two of its
+   * calls at once by cancelling the first.
+   */
+  cancel(error: GameError): void {
+    if (this.finished) return;
+    if (!this.#started || this.streaming) return this.abort(error);
+    this.#answerError(error);
+    this.abortSignal(error);
+    this.delegate?.onCancel(error);
+  }
+
+  progress(value: unknown): void {
+    if (this.wants & Wants.Progress && !this.answered) this.sendProgress(value);
+  }
+
+  onTaken(items: number): void {
+    this.#sender?.onTaken(items);
+    this.delegate?.onTaken(items);
+  }
+
+  /** Gives up the call's turns, so that the player's other calls go on beside the stream. */
+  beginStreaming(): void {
+    if (this.streaming || this.finished) return;
+    this.streaming = true;
+    // The node that runs the stream bounds the wait for each item.
+    if (this.delegate) this.#wakeAt(Infinity);
+    this.#releaseTurns();
+  }
+
+  async #stream(items: AsyncIterable<unknown> | unknown[]): Promise<void> {
+    const sender = (this.#sender = new StreamSender());
+    const renew = (): void => this.#wakeAt(this.calls.runtime.clock.now() + this.endpoint.timeoutMs);
+    renew();
+    this.beginStreaming();
+    await sender.run(items, (item) => {
+      if (this.claim?.lost) throw keyLost(this.claim);
+      renew();
+      return this.sendItem(item);
+    });
+    if (!this.answered) this.sendEndOfStream();
+    this.answered = true;
+    this.#finish();
+  }
+
+  #wakeAt(deadline: number): void {
+    if (!this.finished) this.calls.runtime.sweep.wakeAt(this, (this.#deadline = deadline));
   }
 
   wake(): void {
@@ -208,6 +274,19 @@ export abstract class Invocation implements Call, Task, Sleeper {
   #succeed(value: unknown): void {
     // After a freeze a handler can end before any timer has noticed that the lease ran out.
     if (this.claim?.lost) return this.abort(keyLost(this.claim));
+    const isStream = isAsyncIterable(value);
+    if (!this.answered && (isStream || this.wants & Wants.Stream)) {
+      if (!(this.wants & Wants.Stream)) {
+        return this.#fail(
+          new GameError(
+            'BAD_REQUEST',
+            `${this.route} is a stream. Read it with client.stream or app.rpcStream`,
+          ),
+        );
+      }
+      // A plain reply is a stream of one item.
+      return void this.#stream(isStream ? value : [value]).catch((error: unknown) => this.#fail(error));
+    }
     this.answer(value);
     this.#finish();
   }
@@ -232,16 +311,19 @@ export abstract class Invocation implements Call, Task, Sleeper {
     if (this.finished) return;
     this.finished = true;
     if (this.sweepSlot) this.calls.runtime.sweep.cancel(this);
+    this.#sender?.stop();
     this.onFinished();
     this.terms?.claim?.calls.end();
     this.endpoint.calls.end();
     this.calls.unfinished.end();
     // One that still waits in a mailbox gives up its turns when it gets there.
-    if (this.#started) this.#releaseTurns();
+    if (this.#started && !this.streaming) this.#releaseTurns();
   }
 
   #releaseTurns(): void {
+    const own = this.callerMailbox;
+    this.callerMailbox = undefined;
     if (this.#hasComponentTurn) this.endpoint.mailbox!.release();
-    this.callerMailbox?.release();
+    own?.release();
   }
 }

@@ -1,6 +1,7 @@
 import { byteLength, type Payload } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
 import type { LogFields } from '../runtime/log.js';
+import { Wants } from '../session/call.js';
 import { Invocation, type CallTerms, type Calls } from './invocation.js';
 import type { RemoteEndpoint } from './service.js';
 
@@ -29,6 +30,18 @@ export function unpackValue(packed: Payload): unknown {
 export interface RpcCaller {
   resolve(reply: Payload): void;
   reject(error: GameError): void;
+  readonly sink: RpcSink | undefined;
+}
+
+/** What a caller takes beside the outcome. */
+export interface RpcSink {
+  readonly onProgress?: ((value: Payload) => void) | undefined;
+  /** Set if the caller reads a stream. */
+  readonly onItem?: ((item: Payload) => void) | undefined;
+}
+
+export function wantsOf(sink: RpcSink | undefined): number {
+  return (sink?.onProgress ? Wants.Progress : 0) | (sink?.onItem ? Wants.Stream : 0);
 }
 
 /** A call of a `@Remote` method. Values are copied even within a process, as they would be between nodes. */
@@ -63,6 +76,24 @@ export class RpcCall extends Invocation {
 
   protected sendError(error: GameError): void {
     this.caller.reject(error);
+  }
+
+  protected get wants(): number {
+    return wantsOf(this.caller.sink);
+  }
+
+  protected sendProgress(value: unknown): void {
+    this.caller.sink!.onProgress!(packValue(value));
+  }
+
+  protected async sendItem(item: unknown): Promise<number> {
+    const packed = packValue(item);
+    this.caller.sink!.onItem!(packed);
+    return packed.length;
+  }
+
+  protected sendEndOfStream(): void {
+    this.caller.resolve('');
   }
 
   protected onFinished(): void {}

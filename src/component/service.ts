@@ -27,6 +27,8 @@ export const LIFECYCLE_METHODS = [
   'beforeShutdown',
   'shutdown',
   'onSessionOpened',
+  'onSessionDropped',
+  'onSessionResumed',
   'onSessionClosed',
   'onKeyClaimed',
   'onKeyReleased',
@@ -105,6 +107,7 @@ export class Service {
     const parts = {
       ordering,
       auth: options.auth ?? shared.auth ?? false,
+      http: options.http ?? false,
       input: inputSpec(serializer, input, limits),
       output: outputSpec(serializer, options.output),
       hooks,

@@ -9,6 +9,7 @@ import type { Service } from './service.js';
 export class SessionHooks {
   /** Sessions that have ended and whose hooks have not. */
   readonly closing = new WorkCount();
+  readonly #lastNews = new WeakMap<BaseSession, Promise<void>>();
 
   constructor(
     private readonly runtime: Runtime,
@@ -19,18 +20,32 @@ export class SessionHooks {
     const listeners = services.filter((service) => 'onSessionOpened' in service.component);
     if (listeners.length === 0) return;
     session.work.begin();
-    void session.mailbox.run(async () => {
+    const told = session.mailbox.run(async () => {
       for (const service of listeners) await this.#tell(service, 'onSessionOpened', session);
       session.work.end();
     });
+    if (!this.#lastNews.has(session)) this.#lastNews.set(session, told);
+  }
+
+  /** These keep their own order, and do not wait for the session's calls: a slow one must not delay the news. */
+  connectivity(session: BaseSession): void {
+    const name = session.connected ? 'onSessionResumed' : 'onSessionDropped';
+    const listeners = this.container.services.filter((service) => name in service.component);
+    if (listeners.length === 0) return;
+    const earlier = this.#lastNews.get(session);
+    const tell = async (): Promise<void> => {
+      await earlier;
+      for (const service of listeners) await this.#tell(service, name, session);
+    };
+    this.#lastNews.set(session, tell());
   }
 
   async closed(session: BaseSession, reason: CloseReason): Promise<void> {
     // A service that is added from here on never hears of this session's opening, so not of its close either.
     const { services } = this.container;
     this.closing.begin();
-    do await session.work.idle();
-    while (session.work.size > 0);
+    await session.work.settled();
+    await this.#lastNews.get(session);
     for (const service of services) await this.#tell(service, 'onSessionClosed', session, reason);
     this.closing.end();
   }

@@ -1,7 +1,7 @@
 import { byteLength, type Payload } from '../codec/bytes.js';
 import { routeProblem } from '../codec/dictionary.js';
 import { GameError, internalError } from '../codec/errors.js';
-import { MessageType } from '../codec/message.js';
+import { Interim, MessageType } from '../codec/message.js';
 import { nameLimit } from '../runtime/limits.js';
 import { isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -9,9 +9,12 @@ import type { Composer } from '../session/base-session.js';
 import { NO_ID, type Call } from '../session/call.js';
 import { Outgoing } from '../session/outgoing.js';
 import type { PushOptions, Session } from '../session/session.js';
-import type { BodySpec } from './body-spec.js';
+import { outputSpec, type BodySpec } from './body-spec.js';
 import type { HookChain } from './hooks.js';
 import type { OutboundMessage } from './pipeline.js';
+
+const PROGRESS_SPEC = outputSpec('json', undefined);
+const BYTES_SPEC = outputSpec('raw', undefined);
 
 /** The declared pushes, and how any other is written. */
 export interface PushSpecs {
@@ -40,7 +43,37 @@ export class Outbound implements Composer {
     if (problem) throw new TypeError(`Cannot push: ${problem}`);
     const message = new Outgoing(MessageType.Push, 0, route, options?.droppable === true);
     const spec = this.pushes.declared.get(route) ?? this.pushes.fallback;
-    const subject: OutboundMessage = { kind: 'push', route, session, call: undefined, body };
+    return this.#refusable(message, spec, { kind: 'push', route, session, call: undefined, body });
+  }
+
+  progress(session: Session, id: number, call: Call, body: unknown): Outgoing {
+    const message = new Outgoing(MessageType.Response, id, call.route, false);
+    message.interim = Interim.Progress;
+    return this.#refusable(message, PROGRESS_SPEC, {
+      kind: 'progress',
+      route: call.route,
+      session,
+      call,
+      body,
+    });
+  }
+
+  /** An item of a stream. Bytes go as they are, whatever the serializer. One that cannot be sent becomes an error. */
+  item(session: Session, id: number, call: Call, spec: BodySpec, body: unknown): Outgoing {
+    const bytes = body instanceof Uint8Array;
+    const message = new Outgoing(MessageType.Response, id, call.route, false);
+    message.interim = bytes ? Interim.BytesItem : Interim.Item;
+    return this.#answer(message, bytes ? BYTES_SPEC : spec, {
+      kind: 'item',
+      route: call.route,
+      session,
+      call,
+      body,
+    });
+  }
+
+  /** For what a hook may withhold. */
+  #refusable(message: Outgoing, spec: BodySpec, subject: OutboundMessage): Outgoing {
     let checking;
     try {
       checking = this.#check(spec, subject);
@@ -57,7 +90,10 @@ export class Outbound implements Composer {
   /** Never throws: a reply that cannot be sent becomes an error. */
   reply(session: Session, id: number, call: Call, spec: BodySpec, body: unknown): Outgoing {
     const message = new Outgoing(MessageType.Response, id, call.route, false);
-    const subject: OutboundMessage = { kind: 'reply', route: call.route, session, call, body };
+    return this.#answer(message, spec, { kind: 'reply', route: call.route, session, call, body });
+  }
+
+  #answer(message: Outgoing, spec: BodySpec, subject: OutboundMessage): Outgoing {
     try {
       const checking = this.#check(spec, subject);
       if (checking) this.#await(message, this.#finishLater(checking, message, spec, subject));
@@ -99,7 +135,7 @@ export class Outbound implements Composer {
       this.#fill(message, spec.format.encode(subject.body));
     } catch (thrown) {
       const error = this.#mask(thrown, subject);
-      if (subject.kind === 'push') message.withheld = true;
+      if (subject.kind === 'push' || subject.kind === 'progress') message.withheld = true;
       else await this.#fail(message, subject, error);
     }
   }

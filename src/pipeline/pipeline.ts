@@ -15,7 +15,7 @@ export interface InboundMessage {
 /** A value on its way to a client. Assign `body` to replace it. */
 export interface OutboundMessage {
   /** For `error`, `body` is the `GameError`, and only another can replace it. */
-  readonly kind: 'reply' | 'error' | 'push';
+  readonly kind: 'reply' | 'error' | 'push' | 'progress' | 'item';
   readonly route: string;
   /** Absent in a broadcast, which passes the hooks once for all its recipients. */
   readonly session: Session | undefined;

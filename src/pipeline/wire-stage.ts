@@ -1,11 +1,11 @@
 import { unzipSync } from 'node:zlib';
 import { toBytes } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
-import { MessageType } from '../codec/message.js';
+import { Interim, MessageType } from '../codec/message.js';
 import { expectBytes } from '../codec/serializer.js';
 import { nameLimit } from '../runtime/limits.js';
 import type { Runtime } from '../runtime/runtime.js';
-import type { Incoming } from '../session/call.js';
+import type { Incoming, Steering } from '../session/call.js';
 import type { ClientSession } from '../session/client-session.js';
 import { Mailbox } from '../session/mailbox.js';
 import { Outgoing } from '../session/outgoing.js';
@@ -31,16 +31,34 @@ export class WireStage {
   receive(session: ClientSession, incoming: Incoming): void {
     const queue = this.#waiting.size > 0 ? this.#waiting.get(session) : undefined;
     const hooking = queue ? undefined : this.#receive(session, incoming);
-    if (queue || hooking) this.#enqueue(queue ?? new Mailbox(), session, incoming, hooking);
+    if (queue || hooking) this.#wait(queue ?? new Mailbox(), session, incoming, hooking);
   }
 
-  #enqueue(
+  /** It must not overtake the call that it is about. */
+  steer(session: ClientSession, steering: Steering): void {
+    const queue = this.#waiting.get(session);
+    const apply = (): undefined => {
+      session.callOf(steering.id)?.steer(steering);
+    };
+    if (queue) this.#enqueue(queue, session, 0, apply);
+    else apply();
+  }
+
+  #wait(
     queue: Mailbox,
     session: ClientSession,
     incoming: Incoming,
     hooking: Promise<void> | undefined,
   ): void {
-    const bytes = incoming.body.length;
+    this.#enqueue(queue, session, incoming.body.length, () => hooking ?? this.#receive(session, incoming));
+  }
+
+  #enqueue(
+    queue: Mailbox,
+    session: ClientSession,
+    bytes: number,
+    work: () => Promise<void> | undefined,
+  ): void {
     this.#waiting.set(session, queue);
     session.callBegan(bytes);
     const finish = (): void => {
@@ -48,8 +66,7 @@ export class WireStage {
       if (queue.idle) this.#waiting.delete(session);
       session.callEnded(bytes);
     };
-    const start = (): void => void Promise.resolve(hooking ?? this.#receive(session, incoming)).then(finish);
-    queue.post({ nextTask: undefined, start });
+    queue.post({ nextTask: undefined, start: () => void Promise.resolve(work()).then(finish) });
   }
 
   #receive(session: ClientSession, incoming: Incoming): Promise<void> | undefined {
@@ -139,7 +156,7 @@ export class WireStage {
 
   #deliverInstead(session: ClientSession, failed: Outgoing, thrown: unknown): Promise<void> | undefined {
     const { code, message } = this.#mask(thrown, { route: failed.route, session });
-    if (failed.type === MessageType.Push) return undefined;
+    if (failed.type === MessageType.Push || failed.interim === Interim.Progress) return undefined;
     const answer = new Outgoing(MessageType.Response, failed.id, failed.route, false);
     answer.setError(new GameError(code, message.slice(0, 4096)));
     // If the hooks fail on an error too, it goes without them: the request must get its one answer.

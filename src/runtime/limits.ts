@@ -29,6 +29,12 @@ export interface Limits {
   congestedBytes: number;
   /** Input and output buffered for all clients. Past it, the largest holders are closed. Default 512 MiB. */
   maxBufferedBytes: number;
+  /** How long a dropped session waits for its client. Default 30 s. */
+  resumeWindowMs: number;
+  /** A session's output that is kept for a resume. If its client misses more, the session is lost. Default 4 MiB. */
+  maxResumeBytes: number;
+  /** Dropped sessions that wait on the node. Past it, the oldest is lost. Default 50,000. */
+  maxDroppedSessions: number;
   /** Connections of the node. Past it: refused. Default 50,000. */
   maxConnections: number;
   /** Connections from one address. Past it: refused. Default `Infinity`. */
@@ -66,6 +72,9 @@ const DEFAULTS: Limits = {
   maxUnsentBytes: 8 * MIB,
   congestedBytes: 64 * KIB,
   maxBufferedBytes: 512 * MIB,
+  resumeWindowMs: 30_000,
+  maxResumeBytes: 4 * MIB,
+  maxDroppedSessions: 50_000,
   maxConnections: 50_000,
   maxConnectionsPerAddress: Infinity,
   heartbeatMs: 10_000,

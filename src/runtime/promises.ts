@@ -32,6 +32,12 @@ export class WorkCount {
     this.#waiters = undefined;
   }
 
+  /** As `idle`, and also waits for work that began just as the last ended. */
+  async settled(): Promise<void> {
+    do await this.idle();
+    while (this.#count > 0);
+  }
+
   idle(): Promise<void> {
     if (this.#count === 0) return Promise.resolve();
     return new Promise((resolve) => (this.#waiters ??= []).push(resolve));

@@ -2,7 +2,7 @@ import { GameError, type CloseReason } from '../codec/errors.js';
 import { nameLimit } from '../runtime/limits.js';
 import { WorkCount, handled } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
-import type { Call, Respondable } from './call.js';
+import type { Call, Respondable, SessionCall } from './call.js';
 import { Mailbox } from './mailbox.js';
 import type { Outgoing } from './outgoing.js';
 import type { ClientInfo, DataFields, PushOptions, Session } from './session.js';
@@ -38,6 +38,9 @@ export interface SessionWatcher {
 export abstract class BaseSession implements Session {
   uid = '';
   rttMs = 0;
+  connected = true;
+  /** The client's unfinished calls, in no order. */
+  readonly calls: SessionCall[] = [];
   closeReason: CloseReason | undefined;
   readonly mailbox = new Mailbox();
   /** Calls, hooks and invocations that have not ended. Close hooks wait for them. */
@@ -124,9 +127,11 @@ export abstract class BaseSession implements Session {
     this.#invocations++;
     this.work.begin();
     try {
-      return await this.mailbox.run(() =>
-        runtime.within('handlerTimeoutMs', 'session.invoke', Promise.resolve(work())),
-      );
+      return await this.mailbox.run(() => {
+        // Its data has gone with it, so work that was waiting would change nothing.
+        if (this.closeReason?.code === 'MOVED') this.#expectOpen();
+        return runtime.within('handlerTimeoutMs', 'session.invoke', Promise.resolve(work()));
+      });
     } catch (error) {
       // Nobody may be awaiting this.
       runtime.log.failure('session.invoke', error, { session: this.id });
@@ -135,6 +140,10 @@ export abstract class BaseSession implements Session {
       this.#invocations--;
       this.work.end();
     }
+  }
+
+  callOf(id: number): SessionCall | undefined {
+    return this.calls.find((call) => call.id === id);
   }
 
   /** A call with a body of `bytes` has arrived. */

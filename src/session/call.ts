@@ -11,15 +11,15 @@ export interface Claim {
   release(): void;
 }
 
-/** One run of a handler or a remote method. `Reply` types `session.respond`, and the client's result. */
-export interface Call<Reply = unknown> {
+/** One run of a handler or a remote method. `Reply` types `session.respond`, and `Progress` the caller's `onProgress`. */
+export interface Call<Reply = unknown, Progress = unknown> {
   /** Such as `chat.join`. */
   readonly route: string;
   /** When the call times out, in milliseconds since 1970. */
   readonly deadline: number;
   /** Text that travels beside the message. Hooks can add to it. */
   readonly headers: Record<string, string>;
-  /** Aborts, with a `GameError`, when the call times out or nobody is left to take its reply. */
+  /** Aborts, with a `GameError`, when the call times out or is cancelled, or nobody is left to take its reply. */
   readonly signal: AbortSignal;
   /** This node's claim of the key that the call was addressed to, if it was. */
   readonly claim: Claim | undefined;
@@ -30,8 +30,10 @@ export interface Call<Reply = unknown> {
    * @example return call.forward<{ result: number }>('square.run', { value });
    */
   forward<Next = Reply>(route: string, message?: unknown): Next;
-  /** Only carries the type. */
-  readonly '~reply'?: Reply;
+  /** Sends a JSON value to the caller's `onProgress`. It does nothing if the caller has none, or has its answer. */
+  progress(value: Progress): void;
+  /** Only carries the types. */
+  readonly '~types'?: [Reply, Progress];
 }
 
 /** The side of a call that `session.respond` uses. */
@@ -61,7 +63,28 @@ export interface Incoming {
   body: Uint8Array;
   compressed: boolean;
   readonly headers: Record<string, string> | undefined;
+  /** Bits of `Wants`. */
+  readonly wants: number;
   readonly hop: Hop | undefined;
+}
+
+/** What a caller can take beside one reply. */
+export const Wants = { Progress: 1, Stream: 2 } as const;
+
+/** What a client says about a call that it has made. */
+export interface Steering {
+  readonly id: number;
+  readonly cancel: boolean;
+  /** Items of a stream. */
+  readonly taken: number;
+}
+
+/** A client's unfinished call, as its session sees it. */
+export interface SessionCall {
+  readonly id: number;
+  /** Whether that many items have been sent and not reported as taken. */
+  owes(items: number): boolean;
+  steer(steering: Steering): void;
 }
 
 /** Splits `nodeType.service.method`. Hooks see only `service.method`, so a prefix cannot slip past one. */

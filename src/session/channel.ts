@@ -1,4 +1,4 @@
-import { encodeKick } from '../codec/error-body.js';
+import { encodeKick, type Kick } from '../codec/error-body.js';
 import { GameError, type CloseReason } from '../codec/errors.js';
 import { escapeAstral } from '../codec/json.js';
 import { PacketDecoder, type Packet } from '../codec/packet-decoder.js';
@@ -22,14 +22,13 @@ export interface ChannelReader {
   onPacket(packet: Packet, now: number): void;
   /** The channel has failed or is gone. The reader answers with `close`. */
   onLost(reason: CloseReason): void;
+  /** The session has left the channel during its handshake. */
+  onVacated?(): void;
 }
 
-/** A session. What it holds counts against its channel's limits until its work has ended, also after the close. */
+/** A session. Its channel counts against the limits on connections until its work has ended, also after the close. */
 export interface ChannelTenant extends ChannelReader {
-  readonly heldBytes: number;
   readonly work: WorkCount;
-  /** Gives up all that it can of `heldBytes`. */
-  letGo(): void;
 }
 
 export interface ChannelHost {
@@ -41,7 +40,7 @@ export interface ChannelHost {
   onChannelSettled(channel: Channel): void;
 }
 
-export function kickPacket(reason: CloseReason): Uint8Array {
+export function kickPacket(reason: Kick): Uint8Array {
   return encodePacket(PacketType.Kick, escapeAstral(encodeKick(reason)));
 }
 
@@ -78,7 +77,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
 
   get heldBytes(): number {
     const onSocket = this.#gone ? 0 : this.#frameBytes + this.outbox.unsentBytes;
-    return onSocket + this.#decoder.heldBytes + (this.#tenant?.heldBytes ?? 0);
+    return onSocket + this.#decoder.heldBytes;
   }
 
   /** Whether packets wait because the reader asked for none. */
@@ -167,10 +166,6 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     this.host.onChannelSettled(this);
   }
 
-  account(): void {
-    this.host.budget.update(this);
-  }
-
   onOutput(unsentBytes: number): void {
     if (unsentBytes === 0 && this.countedBytes === 0) return;
     const { limits } = this.host.runtime;
@@ -191,7 +186,6 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
       code: this.outbox.unsentBytes * 2 > this.heldBytes ? 'SLOW_CONSUMER' : 'TOO_LARGE',
       message,
     });
-    this.#tenant?.letGo();
     this.connection.destroy();
   }
 
@@ -211,6 +205,15 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     sweep.wakeAt(this, clock.now() + limits.closeTimeoutMs);
     if (lastPacket) this.outbox.writeNow(lastPacket);
     this.connection.close();
+  }
+
+  /** Its session goes on without it. With no `lastPacket` to send, it is cut off: the client has left it. */
+  vacate(lastPacket: Uint8Array | undefined): void {
+    const reader = this.#reader;
+    this.#tenant = undefined;
+    this.close(this.established ? lastPacket : undefined);
+    if (!lastPacket || !this.established) this.connection.destroy();
+    if (!this.established) reader?.onVacated?.();
   }
 
   wake(): void {

@@ -1,68 +1,83 @@
-import { randomUUID } from 'node:crypto';
 import { GameError, type CloseReason } from '../codec/errors.js';
+import type { Beat, ResumeRequest } from '../codec/handshake.js';
+import { parseUntrustedBody } from '../codec/json.js';
 import { MessageType, decodeMessage, type Message } from '../codec/message.js';
-import type { Packet } from '../codec/packet-decoder.js';
-import { PacketType, encodePacket } from '../codec/packet.js';
+import { bodyOf, type Packet } from '../codec/packet-decoder.js';
+import { PacketType } from '../codec/packet.js';
 import type { RouteCache } from '../codec/route-cache.js';
 import { nameLimit } from '../runtime/limits.js';
+import type { Sleeper } from '../runtime/sweep.js';
 import { BaseSession, type SessionHost } from './base-session.js';
-import { NO_ID, type Incoming } from './call.js';
+import type { BufferBudget, BufferHolder } from './buffer-budget.js';
+import type { Incoming, Steering } from './call.js';
 import { kickPacket, type Channel, type ChannelTenant } from './channel.js';
 import type { Dialect } from './dialect.js';
-import type { Terms } from './handshake.js';
-import { Heartbeat, type HeartbeatOwner } from './heartbeat.js';
 import type { Outgoing } from './outgoing.js';
+import { Pulse, beatPacket } from './pulse.js';
 import { RateLimiter } from './rate-limiter.js';
+import { readCall, readSteering } from './read-call.js';
+import { sessionLost, type Resumption } from './resumption.js';
 import type { SessionIndex } from './session-index.js';
-
-const HEARTBEAT = encodePacket(PacketType.Heartbeat);
+import type { ClientInfo } from './session.js';
 
 /** Ends that are part of normal play, and get no warning in the log. */
-const ORDINARY_ENDS = new Set(['DISCONNECTED', 'CLOSED', 'KICKED', 'REPLACED', 'SHUTDOWN']);
+const ORDINARY_ENDS = new Set(['DISCONNECTED', 'CLOSED', 'KICKED', 'REPLACED', 'SHUTDOWN', 'MOVED']);
+const LEFT: CloseReason = { code: 'DISCONNECTED', message: 'The client closed the session' };
 
 /** What the sessions of a gate need from their app. */
 export interface ClientSessionHost extends SessionHost {
   readonly index: SessionIndex;
   readonly routes: RouteCache;
+  readonly budget: BufferBudget;
   dispatch(session: ClientSession, incoming: Incoming): void;
+  steer(session: ClientSession, steering: Steering): void;
   /** Frames a message for this session and writes it. Later ones wait for the promise, if there is one. */
   deliver(session: ClientSession, message: Outgoing): Promise<void> | undefined;
   onOpened(session: BaseSession): void;
   onBound(session: ClientSession): void;
+  /** `session.connected` has changed. */
+  onConnectivity(session: BaseSession): void;
   onEnded(session: BaseSession, reason: CloseReason): void;
 }
 
-/** The session of a client that is connected to this node. */
-export class ClientSession extends BaseSession implements ChannelTenant, HeartbeatOwner {
+/** The session of a client that is connected to this node, or was and may come back. */
+export class ClientSession extends BaseSession implements ChannelTenant, BufferHolder, Sleeper {
   declare readonly host: ClientSessionHost;
-  readonly dialect: Dialect;
-  #callBytes = 0;
-  readonly #channel: Channel;
+  countedBytes = 0;
+  sweepSlot: Set<Sleeper> | undefined;
+  /** While the client is away: when the session ends. */
+  expiresAt = 0;
+  #channel: Channel | undefined;
+  #pulse: Pulse | undefined;
   readonly #limiter: RateLimiter;
-  #heartbeat: Heartbeat | undefined;
-  /** When the heartbeat that is not yet echoed was sent. */
-  #beatAt = 0;
   #calls = 0;
-  #heldAt = 0;
+  #callBytes = 0;
+  /** Since when nothing could be read from the client. */
+  #deafAt = 0;
 
-  constructor(host: ClientSessionHost, channel: Channel, { client, dialect }: Terms) {
-    super(host, randomUUID(), client);
-    this.dialect = dialect;
+  constructor(
+    host: ClientSessionHost,
+    id: string,
+    client: ClientInfo,
+    readonly dialect: Dialect,
+    /** Absent if the session cannot be resumed. */
+    readonly resumption: Resumption | undefined,
+    channel: Channel | undefined,
+  ) {
+    super(host, id, client);
     this.#channel = channel;
-    this.#limiter = new RateLimiter(host.runtime.limits, host.runtime.clock.now());
+    this.#deafAt = host.runtime.clock.now();
+    this.#limiter = new RateLimiter(host.runtime.limits, this.#deafAt);
   }
 
   get heldBytes(): number {
-    return this.#callBytes + (this.waiting?.bytes ?? 0);
+    return this.#callBytes + (this.waiting?.bytes ?? 0) + (this.resumption?.replay.bytes ?? 0);
   }
 
-  letGo(): void {
+  evict(message: string): void {
     this.waiting?.drop();
+    this.end({ code: this.connected ? 'TOO_LARGE' : 'SESSION_LOST', message });
     this.mailbox.discardWaiting();
-  }
-
-  protected override onGrown(): void {
-    this.#channel.account();
   }
 
   /** The handshake was accepted. */
@@ -73,99 +88,135 @@ export class ClientSession extends BaseSession implements ChannelTenant, Heartbe
 
   /** The handshake was acknowledged. */
   establish(heartbeatMs: number): void {
-    const { sweep, limits } = this.host.runtime;
-    this.#heartbeat = new Heartbeat(
-      sweep,
-      this.#channel,
-      this,
-      heartbeatMs,
-      heartbeatMs * limits.missedHeartbeats,
-    );
-    this.#channel.establish(this);
+    const { runtime } = this.host;
+    const channel = this.#channel!;
+    this.resumption?.confirmToken();
+    this.#pulse = new Pulse(runtime, channel, this, this.resumption?.tally, heartbeatMs);
+    if (this.#calls >= runtime.limits.maxQueuedCalls) channel.hold();
+    channel.establish(this);
+    if (this.connected || this.#channel !== channel) return;
+    runtime.sweep.cancel(this);
+    this.#creditDeafness();
+    this.connected = true;
+    this.host.onConnectivity(this);
+  }
+
+  /** Moves to a new channel, whose handshake is not yet answered, and queues what the client lacks. */
+  resume(channel: Channel, client: ClientInfo, request: ResumeRequest): void {
+    this.drop();
+    if (!this.closeReason && !this.resumption!.rewind(request)) this.#overflow();
+    if (this.closeReason) throw new GameError('SESSION_LOST', this.closeReason.message);
+    this.client = client;
+    this.#channel = channel;
+    for (const packet of this.resumption!.replay.packets()) channel.send(packet);
+  }
+
+  /** Lets go of the channel and waits for the client to come back. `lastPacket` can tell it where. */
+  drop(lastPacket?: Uint8Array): void {
+    const channel = this.#channel;
+    this.#channel = undefined;
+    this.#pulse?.stop();
+    channel?.vacate(lastPacket);
+    if (!this.connected || this.closeReason) return;
+    const { clock, limits } = this.host.runtime;
+    if (!channel?.held) this.#deafAt = clock.now();
+    this.awaitClient(limits.resumeWindowMs);
+  }
+
+  awaitClient(windowMs: number): void {
+    const { sweep, clock } = this.host.runtime;
+    this.connected = false;
+    sweep.wakeAt(this, (this.expiresAt = clock.now() + windowMs));
+    this.host.onConnectivity(this);
+  }
+
+  wake(): void {
+    const limit = nameLimit(this.host.runtime.limits, 'resumeWindowMs');
+    this.end({ code: 'DISCONNECTED', message: `The client did not come back within ${limit}` });
   }
 
   onPacket(packet: Packet, now: number): void {
     if (this.closeReason) return;
-    const allowed = this.#limiter.take(now);
-    if (!allowed && this.#limiter.flooded) throw this.#rateError();
-    if (packet.type === PacketType.Data)
-      return this.#onMessage(decodeMessage(packet, this.host.routes), allowed);
-    if (packet.type !== PacketType.Heartbeat) {
-      throw new GameError('BAD_REQUEST', `Packet type ${packet.type} is not expected after the handshake`);
+    const { type } = packet;
+    if (type === PacketType.Data) {
+      const tally = this.resumption?.tally;
+      if (tally?.count(packet.end - packet.start))
+        this.#channel!.send(beatPacket({ ack: tally.acknowledge() }));
+      this.#onMessage(decodeMessage(packet, this.host.routes), now);
+    } else if (type === PacketType.Heartbeat) {
+      this.#onHeartbeat(packet, now);
+    } else if (type === PacketType.Kick && this.dialect.traits.extended) {
+      this.end(LEFT);
+    } else {
+      throw new GameError('BAD_REQUEST', `Packet type ${type} is not expected after the handshake`);
     }
-    if (this.#beatAt > 0) this.rttMs = now - this.#beatAt;
-    this.#beatAt = 0;
   }
 
-  #onMessage(message: Message, allowed: boolean): void {
-    const { type, route: code } = message;
-    if (type !== MessageType.Request && type !== MessageType.Notify) {
-      throw new GameError('BAD_REQUEST', 'A client may send only requests and notifies');
-    }
-    const id = type === MessageType.Request ? message.id : NO_ID;
-    const route = typeof code === 'string' ? code : (this.dialect.dictionary.routeOf(code) ?? `#${code}`);
-    const { body, compressed } = message;
-    if (allowed) {
-      this.host.dispatch(this, {
-        id,
-        route,
-        nodeType: undefined,
-        body,
-        compressed,
-        headers: undefined,
-        hop: undefined,
-      });
-      // One read can inflate to far more than it is.
-      if (compressed) this.#channel.account();
+  #onHeartbeat(packet: Packet, now: number): void {
+    if (packet.start === packet.end) {
+      this.#pulse?.onEcho(now);
+    } else if (this.resumption?.acknowledge((parseUntrustedBody(bodyOf(packet), 8) as Beat | null)?.ack)) {
+      // The server's own output sets the rate of these.
       return;
     }
-    const error = this.#rateError();
-    this.host.runtime.log.limited('warn', 'rate', { session: this.id, route }, error.message);
-    this.send(this.host.composer.error(this, id, route, error));
+    this.#isAllowed(now);
   }
 
-  #rateError(): GameError {
-    const { limits } = this.host.runtime;
-    const bounds = `${nameLimit(limits, 'messagesPerSecond')} and ${nameLimit(limits, 'messageBurst')}`;
-    return new GameError('RATE_LIMITED', `The client sends more than ${bounds} allow`);
+  #onMessage(message: Message, now: number): void {
+    const { host, dialect } = this;
+    if (message.type === MessageType.Response) {
+      const steering = readSteering(message, dialect);
+      // The same holds for a stream's reader. A dropped cancel would leave a call running, so none is.
+      if (steering.taken === 0 || !this.callOf(steering.id)?.owes(steering.taken)) this.#isAllowed(now);
+      return host.steer(this, steering);
+    }
+    const incoming = readCall(message, dialect);
+    if (this.#isAllowed(now)) return host.dispatch(this, incoming);
+    const error = this.#limiter.error();
+    host.runtime.log.limited('warn', 'rate', { session: this.id, route: incoming.route }, error.message);
+    this.send(host.composer.error(this, incoming.id, incoming.route, error));
+  }
+
+  #isAllowed(now: number): boolean {
+    if (this.#limiter.take(now)) return true;
+    if (this.#limiter.flooded) throw this.#limiter.error();
+    return false;
+  }
+
+  #creditDeafness(): void {
+    const now = this.host.runtime.clock.now();
+    this.#limiter.creditPause(now - this.#deafAt, now);
+    this.#deafAt = now;
   }
 
   override callBegan(bytes: number): void {
     super.callBegan(bytes);
-    this.#callBytes += bytes;
     const { limits, clock } = this.host.runtime;
-    if (++this.#calls < limits.maxQueuedCalls || this.#channel.held) return;
-    this.#heldAt = clock.now();
-    this.#channel.hold();
+    if (++this.#calls >= limits.maxQueuedCalls && this.#channel?.established && !this.#channel.held) {
+      this.#deafAt = clock.now();
+      this.#channel.hold();
+    }
+    this.#callBytes += bytes;
+    this.onGrown();
   }
 
   override callEnded(bytes: number): void {
     super.callEnded(bytes);
     this.#callBytes -= bytes;
-    if (--this.#calls >= this.host.runtime.limits.maxQueuedCalls || !this.#channel.held) return;
-    const now = this.host.runtime.clock.now();
-    this.#limiter.creditPause(now - this.#heldAt, now);
-    this.#channel.proceed();
+    const channel = this.#channel;
+    if (--this.#calls >= this.host.runtime.limits.maxQueuedCalls || !channel?.held || !channel.established)
+      return;
+    this.#creditDeafness();
+    channel.proceed();
   }
 
-  onBeat(silentMs: number): void {
-    const { extended, pomeloBrowser } = this.dialect.traits;
-    // Only Kumquat's client echoes at once, so only its echo times the round trip.
-    if (extended && this.#beatAt === 0) this.#beatAt = this.host.runtime.clock.now();
-    // Pomelo's client answers from a timer, which a background tab runs once a minute. The browser answers a ping.
-    if (pomeloBrowser && silentMs >= this.#heartbeat!.intervalMs) this.#channel.connection.probe?.();
-    this.#channel.send(HEARTBEAT);
-  }
-
-  onSilent(): void {
-    const limit = nameLimit(this.host.runtime.limits, 'missedHeartbeats');
-    this.#channel.onError({
-      code: 'TIMEOUT',
-      message: `The client was silent for ${limit} of limits.heartbeatMs`,
-    });
+  protected override onGrown(): void {
+    this.host.budget.update(this);
   }
 
   onLost(reason: CloseReason): void {
+    const accidental = reason.code === 'DISCONNECTED' || reason.code === 'TIMEOUT';
+    if (this.resumption && accidental && !this.closeReason) return this.drop();
     this.end(reason);
     // What still waits for an outbound hook has nobody to go to.
     this.waiting?.drop();
@@ -173,13 +224,30 @@ export class ClientSession extends BaseSession implements ChannelTenant, Heartbe
   }
 
   write(packet: Uint8Array): undefined {
-    this.#channel.send(packet);
+    const replay = this.closeReason ? undefined : this.resumption?.replay;
+    // Kept first, since sending can find the connection broken.
+    replay?.add(packet);
+    this.#channel?.send(packet);
+    if (!replay) return;
+    const { maxResumeBytes } = this.host.runtime.limits;
+    if (replay.bytes > maxResumeBytes && !this.connected) this.#overflow();
+    // A connected client will most likely get these. If it does not, its resume is refused.
+    while (replay.bytes > maxResumeBytes) replay.trim(replay.first + 1);
+    this.onGrown();
+  }
+
+  #overflow(): void {
+    const { code, message } = sessionLost(
+      `it missed more than ${nameLimit(this.host.runtime.limits, 'maxResumeBytes')}`,
+    );
+    this.end({ code, message });
   }
 
   protected transmit(message: Outgoing): Promise<void> | undefined {
     if (message.error && message.type === MessageType.Push && !this.dialect.traits.extended) return undefined;
-    if (message.droppable && this.#channel.outbox.unsentBytes > this.host.runtime.limits.congestedBytes) {
-      return undefined;
+    if (message.droppable) {
+      const unsentBytes = this.#channel?.outbox.unsentBytes ?? Infinity;
+      if (unsentBytes > this.host.runtime.limits.congestedBytes) return undefined;
     }
     return this.host.deliver(this, message);
   }
@@ -190,8 +258,11 @@ export class ClientSession extends BaseSession implements ChannelTenant, Heartbe
   }
 
   protected ended(reason: CloseReason): void {
-    const { index, runtime } = this.host;
-    this.#heartbeat?.stop();
+    const { index, runtime, budget } = this.host;
+    this.#pulse?.stop();
+    runtime.sweep.cancel(this);
+    this.resumption?.replay.trim(Infinity);
+    void this.work.settled().then(() => budget.remove(this));
     if (!index.remove(this)) return;
     const fields = { session: this.id, address: this.client.address, code: reason.code };
     if (ORDINARY_ENDS.has(reason.code)) runtime.log.logger.debug(fields, 'Session closed');
@@ -203,6 +274,8 @@ export class ClientSession extends BaseSession implements ChannelTenant, Heartbe
   #closeChannel(reason: CloseReason): void {
     const silent =
       reason.code === 'DISCONNECTED' || (reason.code === 'CLOSED' && !this.dialect.traits.extended);
-    this.#channel.close(silent ? undefined : kickPacket(reason));
+    const channel = this.#channel;
+    // Before the handshake is acknowledged, a client that resumes would take the kick ahead of what it lacks.
+    channel?.close(silent ? undefined : kickPacket(reason));
   }
 }

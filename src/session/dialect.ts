@@ -1,6 +1,6 @@
 import { deflateSync } from 'node:zlib';
 import { byteLength, readText } from '../codec/bytes.js';
-import type { Dictionary } from '../codec/dictionary.js';
+import { Dictionary } from '../codec/dictionary.js';
 import { encodeProtobufError } from '../codec/error-body.js';
 import { escapeAstral } from '../codec/json.js';
 import { encodeDataPacket } from '../codec/message.js';
@@ -45,15 +45,26 @@ export class Dialect implements Encoder {
   }
 
   frame(message: Outgoing, { body, compressed }: WireBody): Uint8Array {
-    const { type, id } = message;
+    const { type, id, interim } = message;
     const route = (this.traits.readsCodes && this.dictionary.codeOf(message.route)) || message.route;
-    return encodeDataPacket({ type, id, route, body, compressed, error: message.error !== undefined });
+    return encodeDataPacket({
+      type,
+      id,
+      route,
+      body,
+      compressed,
+      error: message.error !== undefined,
+      interim,
+    });
   }
 }
+
+const MAX_ADOPTED = 64;
 
 /** The dialects of an app's current dictionary. Sessions keep theirs when the dictionary grows. */
 export class Dialects {
   readonly #known = new Map<string, Dialect>();
+  readonly #adopted = new Map<string, Dialect>();
 
   constructor(
     private dictionary: Dictionary,
@@ -65,6 +76,18 @@ export class Dialects {
     const grown = this.dictionary.including(routes);
     if (grown !== this.dictionary) this.#known.clear();
     this.dictionary = grown;
+  }
+
+  /** For a session that comes from another gate, with that gate's codes. */
+  adopted(traits: Traits, codes: Record<string, number>): Dialect {
+    const key = JSON.stringify([traits, codes]);
+    if (this.#adopted.size > MAX_ADOPTED) this.#adopted.clear();
+    if (!this.#adopted.has(key))
+      this.#adopted.set(
+        key,
+        new Dialect(traits, new Dictionary(Object.entries(codes)), this.compressMinBytes),
+      );
+    return this.#adopted.get(key)!;
   }
 
   for(traits: Traits): Dialect {

@@ -2,8 +2,8 @@ import { GameError, type CloseReason } from '../codec/errors.js';
 import { WorkCount } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { ConnectionCount } from '../transport/connection-count.js';
-import type { Connection, ConnectionInfo, TransportHost } from '../transport/transport.js';
-import { BufferBudget } from './buffer-budget.js';
+import type { Connection, ConnectionInfo, HttpCall, TransportHost } from '../transport/transport.js';
+import type { BufferBudget } from './buffer-budget.js';
 import { Channel, type ChannelHost } from './channel.js';
 import { Greeter, type GreeterHost } from './greeter.js';
 import { Flusher } from './outbox.js';
@@ -22,9 +22,9 @@ export class Entrance implements TransportHost, ChannelHost {
   readonly #open = new WorkCount();
   #accepting = true;
 
-  constructor(private readonly host: GreeterHost) {
+  constructor(private readonly host: GreeterHost & Pick<TransportHost, 'httpCall'>) {
     this.runtime = host.runtime;
-    this.budget = new BufferBudget(host.runtime.limits);
+    this.budget = host.budget;
     this.#count = new ConnectionCount(host.runtime.limits);
   }
 
@@ -39,6 +39,10 @@ export class Entrance implements TransportHost, ChannelHost {
     new Greeter(this.host, channel, info).begin(refusal);
     // Refused clients get time to read why, but no more of them at once than real ones.
     if (refusal && this.#refused.size > this.runtime.limits.maxConnections + 16) connection.destroy();
+  }
+
+  httpCall(route: string): HttpCall | undefined {
+    return this.host.httpCall(route);
   }
 
   onChannelGone(channel: Channel): void {

@@ -1,18 +1,24 @@
+import { randomUUID } from 'node:crypto';
 import { GameError, internalError, type CloseReason } from '../codec/errors.js';
+import type { ResumeRequest } from '../codec/handshake.js';
 import { bodyOf, type Packet } from '../codec/packet-decoder.js';
 import { PacketType } from '../codec/packet.js';
 import { ignore, isThenable, type Awaitable } from '../runtime/promises.js';
 import { timeoutError, type Sleeper } from '../runtime/sweep.js';
 import type { ConnectionInfo } from '../transport/transport.js';
+import { tryAgain } from './absentees.js';
 import type { SessionWatcher } from './base-session.js';
 import type { Channel, ChannelReader } from './channel.js';
 import { ClientSession, type ClientSessionHost } from './client-session.js';
 import { encodeRefusal, type HandshakeHook, type Handshakes, type Terms } from './handshake.js';
+import { Resumption } from './resumption.js';
 
 /** What a handshake needs from its app. */
 export interface GreeterHost extends ClientSessionHost {
   readonly handshakes: Handshakes;
   readonly handshakeHook: HandshakeHook | undefined;
+  /** Finds a session here or brings it from another gate. Throws or rejects if it cannot be resumed. */
+  findSession(request: ResumeRequest): Awaitable<ClientSession>;
   /** Throws or rejects to refuse the connection. */
   screen(info: ConnectionInfo): Awaitable<void>;
 }
@@ -56,8 +62,13 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
   }
 
   onLost(reason: CloseReason): void {
-    if (this.#accepted) this.#session?.onLost(reason);
-    else this.#refuse(new GameError(reason.code, reason.message));
+    if (!this.#accepted) return this.#refuse(new GameError(reason.code, reason.message));
+    this.#finish();
+    this.#session?.onLost(reason);
+  }
+
+  onVacated(): void {
+    this.#finish();
   }
 
   onSessionEnded(_session: unknown, reason: CloseReason): void {
@@ -78,19 +89,53 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
 
   #greet(terms: Terms): void {
     const { host, channel } = this;
-    const session = (this.#session = new ClientSession(host, channel, terms));
-    session.watch(this);
+    const { resume, client, dialect } = terms;
     channel.hold();
+    if (typeof resume === 'object') {
+      // The token stands for the handshake that opened the session, so the hook is not asked again.
+      return this.#consult(
+        'Resuming',
+        () => host.findSession(resume),
+        (found) => {
+          const session = found as ClientSession;
+          // It may have moved on while this waited.
+          if (session.closeReason?.code === 'MOVED' || session.mailbox.paused)
+            throw tryAgain('it is moving to another gate');
+          session.resume(channel, client, resume);
+          this.#welcome(session);
+          this.#accept(session, terms, undefined);
+        },
+      );
+    }
+    const session = new ClientSession(
+      host,
+      randomUUID(),
+      client,
+      dialect,
+      resume ? new Resumption() : undefined,
+      channel,
+    );
+    this.#welcome(session);
     this.#consult(
       'The handshake hook',
       () => host.handshakeHook?.(session, terms.handshake),
       (user) => {
-        const reply = host.handshakes.accept(terms, user);
-        this.#accepted = { heartbeatMs: terms.heartbeatMs, at: host.runtime.clock.now() };
-        channel.outbox.writeNow(reply);
+        this.#accept(session, terms, user);
         if (!session.closeReason) session.open();
       },
     );
+  }
+
+  #welcome(session: ClientSession): void {
+    this.#session = session;
+    session.watch(this);
+  }
+
+  #accept(session: ClientSession, { heartbeatMs }: Terms, user: unknown): void {
+    const at = this.host.runtime.clock.now();
+    const reply = this.host.handshakes.accept(session, heartbeatMs, user, at);
+    this.#accepted = { heartbeatMs, at };
+    this.channel.outbox.writeNow(reply);
   }
 
   /** Asks game code, with the channel held, and reads on if it agrees. */
@@ -105,7 +150,7 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
     const agree = (result: unknown): void => {
       if (this.#over) return;
       onAgreed(result);
-      this.channel.proceed();
+      if (!this.#over) this.channel.proceed();
     };
     try {
       const result = ask();

@@ -1,12 +1,18 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import { toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
-import { EXTENSIONS_VERSION, HandshakeCode, type HandshakeReply } from '../codec/handshake.js';
+import {
+  EXTENSIONS_VERSION,
+  HandshakeCode,
+  type HandshakeReply,
+  type ResumeRequest,
+} from '../codec/handshake.js';
 import { escapeAstral, isRecord, parseUntrustedBody } from '../codec/json.js';
 import { PacketType, encodePacket } from '../codec/packet.js';
 import type { Limits } from '../runtime/limits.js';
 import type { ConnectionInfo } from '../transport/transport.js';
 import type { Dialect, Dialects } from './dialect.js';
+import type { Resumption } from './resumption.js';
 import type { ClientInfo, Session } from './session.js';
 
 /** What a client sent to open its session. None of it is checked: treat it as you would a message. */
@@ -33,6 +39,22 @@ export interface Terms {
   readonly client: ClientInfo;
   readonly dialect: Dialect;
   readonly heartbeatMs: number;
+  /** A session to go on with, or whether a new one can be resumed. */
+  readonly resume: ResumeRequest | boolean;
+}
+
+function readResume(offer: unknown): ResumeRequest | boolean {
+  if (!isRecord(offer)) return offer === true;
+  const { id, token, received } = offer;
+  if (typeof id === 'string' && typeof token === 'string' && Number.isSafeInteger(received))
+    return { id, token, received: received as number };
+  throw new GameError('BAD_REQUEST', 'A request to resume needs an id, a token and a count');
+}
+
+interface Accepted {
+  readonly id: string;
+  readonly dialect: Dialect;
+  readonly resumption: Resumption | undefined;
 }
 
 const shortText = (value: unknown): string => (typeof value === 'string' ? value.slice(0, 64) : '');
@@ -43,6 +65,7 @@ export class Handshakes {
     private readonly limits: Limits,
     private readonly dialects: Dialects,
     private readonly serializerName: string,
+    private readonly resumable: boolean,
   ) {}
 
   read(body: Uint8Array, { address, transport, url, headers = {} }: ConnectionInfo): Terms {
@@ -58,7 +81,9 @@ export class Handshakes {
     // Other clients may ignore the dictionary, or read the heartbeat as an integer.
     const known = extended || pomeloBrowser;
     const { heartbeatMs } = this.limits;
+    const resume = readResume(offer?.resume);
     return {
+      resume: resume === true ? this.resumable : resume,
       handshake: { sys, user, url, headers },
       client: {
         address,
@@ -77,12 +102,21 @@ export class Handshakes {
     };
   }
 
-  accept({ dialect, heartbeatMs }: Terms, user: unknown): Uint8Array {
+  accept({ id, dialect, resumption }: Accepted, heartbeatMs: number, user: unknown, now: number): Uint8Array {
+    const { maxPacketBytes, resumeWindowMs: windowMs } = this.limits;
     const { compressMinBytes } = this.dialects;
+    const resume = resumption && {
+      id,
+      token: resumption.token,
+      received: resumption.tally.acknowledge(),
+      windowMs,
+    };
     const extensions = {
       version: EXTENSIONS_VERSION,
-      maxPacketBytes: this.limits.maxPacketBytes,
+      maxPacketBytes,
       compressMinBytes,
+      time: Math.round(now),
+      resume,
     };
     const sys = {
       heartbeat: heartbeatMs / 1000,

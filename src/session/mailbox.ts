@@ -10,13 +10,15 @@ export interface Task {
 
 /** Runs tasks one at a time, in the order posted. Whoever posts bounds the queue. */
 export class Mailbox {
+  /** No further task starts until `unpause`. */
+  paused = false;
   #busy = false;
   #draining = false;
   #first: Task | undefined;
   #last: Task | undefined;
 
   get idle(): boolean {
-    return !this.#busy && this.#first === undefined;
+    return !this.#busy && !this.paused && this.#first === undefined;
   }
 
   post(task: Task): void {
@@ -37,16 +39,32 @@ export class Mailbox {
     this.#last ??= task;
   }
 
-  /** Takes out the waiting tasks that can be given up. */
-  discardWaiting(): void {
+  /** The tasks that wait, in order. */
+  waiting(): Task[] {
     const tasks: Task[] = [];
     for (let task = this.#first; task; task = task.nextTask) tasks.push(task);
-    const kept = tasks.filter((task) => !task.discard);
+    return tasks;
+  }
+
+  /** Takes waiting tasks out of the queue, and returns them. */
+  remove(test: (task: Task) => boolean): Task[] {
+    const tasks = this.waiting();
+    const kept = tasks.filter((task) => !test(task));
     for (const task of tasks) task.nextTask = undefined;
     kept.forEach((task, index) => (task.nextTask = kept[index + 1]));
     this.#first = kept[0];
     this.#last = kept.at(-1);
-    for (const task of tasks) task.discard?.();
+    return tasks.filter(test);
+  }
+
+  /** Gives up the waiting tasks that can be. */
+  discardWaiting(): void {
+    for (const task of this.remove((waiting) => waiting.discard !== undefined)) task.discard!();
+  }
+
+  unpause(): void {
+    this.paused = false;
+    if (!this.#busy) this.release();
   }
 
   release(): void {
@@ -54,7 +72,7 @@ export class Mailbox {
     // A task that ends at once returns to the loop below, so a long queue does not deepen the stack.
     if (this.#draining) return;
     this.#draining = true;
-    for (let task; !this.#busy && (task = this.#first);) {
+    for (let task; !this.#busy && !this.paused && (task = this.#first);) {
       this.#first = task.nextTask;
       if (!this.#first) this.#last = undefined;
       task.nextTask = undefined;

@@ -1,7 +1,7 @@
 import { NO_BYTES, type Payload } from '../codec/bytes.js';
 import { toErrorBody } from '../codec/error-body.js';
 import type { GameError } from '../codec/errors.js';
-import type { MessageType } from '../codec/message.js';
+import type { Interim, MessageType } from '../codec/message.js';
 
 /** A body as one kind of client gets it. */
 export interface WireBody {
@@ -26,6 +26,8 @@ interface Encoding {
 export class Outgoing {
   payload: Payload = NO_BYTES;
   isJson = false;
+  /** Set on a response that is not its call's last, unless it has become an error. */
+  interim: Interim | undefined;
   /** Set when the payload is this error. An error of type push reports a failed notify. */
   error: GameError | undefined;
   /** Set while an async hook or schema works on the message. Never rejects. */
@@ -46,6 +48,7 @@ export class Outgoing {
     this.payload = JSON.stringify(toErrorBody(error));
     this.isJson = true;
     this.error = error;
+    this.interim = undefined;
   }
 
   bodyFor(encoder: Encoder): WireBody {

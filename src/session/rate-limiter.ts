@@ -1,4 +1,5 @@
-import type { Limits } from '../runtime/limits.js';
+import { GameError } from '../codec/errors.js';
+import { nameLimit, type Limits } from '../runtime/limits.js';
 
 /** Refusals are forgiven at this share of the allowed rate, so a client that is steadily over it runs out. */
 const FORGIVENESS = 0.1;
@@ -21,6 +22,11 @@ export class RateLimiter {
   /** A whole burst has been refused: the client is not slowing down. */
   get flooded(): boolean {
     return this.#refusals > this.limits.messageBurst;
+  }
+
+  error(): GameError {
+    const bounds = `${nameLimit(this.limits, 'messagesPerSecond')} and ${nameLimit(this.limits, 'messageBurst')}`;
+    return new GameError('RATE_LIMITED', `The client sends more than ${bounds} allow`);
   }
 
   /** Returns whether one more packet is allowed. */

@@ -55,6 +55,8 @@ export interface Session {
   readonly client: ClientInfo;
   /** The round-trip time: from the handshake, and with Kumquat's client also from each heartbeat. */
   readonly rttMs: number;
+  /** False while the client is away and may resume. What is pushed meanwhile reaches it when it does. */
+  readonly connected: boolean;
   /** Why the session ended; undefined while it is open. */
   readonly closeReason: CloseReason | undefined;
 

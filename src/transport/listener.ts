@@ -79,6 +79,7 @@ class SharedPort {
       response.on('close', () => {
         if (visitor && --visitor.requests === 0 && !this.#server.listening) visitor.socket.destroySoon();
       });
+      if (respond && visitor && this.#upgrader.serveCall(request, response, visitor.address)) return;
       if (respond) respond(request, response);
       else sendStatus(response.setHeader('Connection', 'close'), 426);
     });

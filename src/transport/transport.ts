@@ -1,10 +1,10 @@
-import type { IncomingHttpHeaders } from 'node:http';
+import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
 import type { GameError } from '../codec/errors.js';
 import type { Runtime } from '../runtime/runtime.js';
 
 /** What is known about a connection before its handshake. */
 export interface ConnectionInfo {
-  /** `tcp`, `websocket`, or the name of your own transport. */
+  /** `tcp`, `websocket`, `http`, or the name of your own transport. */
   readonly transport: string;
   /** The client's address; behind a trusted proxy, the one that the proxy reported. */
   readonly address: string;
@@ -54,11 +54,16 @@ export interface Connection {
   probe?(): void;
 }
 
+/** Answers an HTTP request by calling a handler. */
+export type HttpCall = (request: IncomingMessage, response: ServerResponse, info: ConnectionInfo) => void;
+
 /** What an app gives to a transport. */
 export interface TransportHost {
   readonly runtime: Runtime;
   /** Hands the app a new connection, on which the client will send its handshake. */
   accept(connection: Connection, info: ConnectionInfo): void;
+  /** How to serve a route over HTTP, if its handler has opted in. */
+  httpCall(route: string): HttpCall | undefined;
 }
 
 /** A source of connections, for `app.serve`. The app closes the connections that it accepted. */

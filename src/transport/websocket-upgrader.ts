@@ -1,4 +1,5 @@
-import { STATUS_CODES, type IncomingMessage } from 'node:http';
+import { STATUS_CODES, type IncomingMessage, type ServerResponse } from 'node:http';
+import { unescape } from 'node:querystring';
 import type { Duplex } from 'node:stream';
 import { TLSSocket } from 'node:tls';
 import { WebSocketServer } from 'ws';
@@ -6,7 +7,7 @@ import { aFunction, aListOf, either, oneOf, rule, type Rules } from '../runtime/
 import { ignore } from '../runtime/promises.js';
 import { Scratch } from './direct-io.js';
 import { admitsOrigin, isOrigin, type Origins } from './origin.js';
-import type { TransportHost } from './transport.js';
+import type { ConnectionInfo, TransportHost } from './transport.js';
 import { TrustedProxies, isAddressRange } from './trusted-proxies.js';
 import { WebSocketConnection } from './websocket-connection.js';
 
@@ -34,6 +35,8 @@ export const WEBSOCKET_RULES: Rules<WebSocketOptions> = {
 /** A frame may hold a batch of packets, so it may be this much longer than one. */
 export const FRAME_SLACK_BYTES = 64 * 1024;
 
+const CALL_PREFIX = '/api/';
+
 export function pathOf(request: IncomingMessage): string {
   return (request.url ?? '').split('?', 1)[0]!;
 }
@@ -49,7 +52,7 @@ export function refuseUpgrade(socket: Duplex, status: number, text: string): voi
   socket.on('error', ignore).end(`${head.join('\r\n')}\r\n\r\n${text}`, () => socket.destroy());
 }
 
-/** Turns HTTP upgrade requests into connections. */
+/** Turns HTTP requests into connections, once their origin is admitted: upgrades, and calls of handlers. */
 export class WebSocketUpgrader {
   readonly proxies: TrustedProxies;
   readonly scratch = new Scratch();
@@ -75,19 +78,48 @@ export class WebSocketUpgrader {
 
   /** `peer` is the address at the other end of the socket. `onUpgraded` runs just before the app takes over. */
   upgrade(request: IncomingMessage, head: Buffer, peer: string, onUpgraded?: () => void): void {
-    const { socket, headers, url } = request;
-    const address = this.proxies.clientAddress(peer, headers);
-    if (!this.#admits(request, peer)) {
-      const origin = headers.origin?.slice(0, 200);
-      const text = `Refused a WebSocket from origin ${origin}. To admit it, add it to option "origins"`;
-      this.host.runtime.log.limited('warn', 'origin', { address, origin }, text);
-      return refuseUpgrade(socket, 403, 'This origin may not connect');
-    }
+    const { socket } = request;
+    const info = this.#describe(request, peer, 'websocket');
+    if (!info) return refuseUpgrade(socket, 403, 'This origin may not connect');
     this.#server.handleUpgrade(request, socket, head, (webSocket) => {
       onUpgraded?.();
-      const info = { transport: 'websocket', address, secure: socket instanceof TLSSocket, url, headers };
       this.host.accept(new WebSocketConnection(webSocket, socket, this.scratch), info);
     });
+  }
+
+  /** Serves `POST /api/<route>` under the same rules of origin and address. Returns whether the request is one. */
+  serveCall(request: IncomingMessage, response: ServerResponse, peer: string): boolean {
+    const path = pathOf(request);
+    const call = path.startsWith(CALL_PREFIX)
+      ? this.host.httpCall(unescape(path.slice(CALL_PREFIX.length)))
+      : undefined;
+    if (!call) return false;
+    const { method, headers } = request;
+    const info = this.#describe(request, peer, 'http');
+    response.setHeader('Vary', 'Origin');
+    if (info && headers.origin) response.setHeader('Access-Control-Allow-Origin', headers.origin);
+    if (!info)
+      response
+        .writeHead(403, { 'Content-Type': 'application/json' })
+        .end('{"code":"FORBIDDEN","msg":"This origin may not call"}');
+    else if (method === 'POST') call(request, response, info);
+    else if (method === 'OPTIONS')
+      response
+        .writeHead(204, { 'Access-Control-Allow-Headers': 'authorization, content-type, kumquat-version' })
+        .end();
+    else response.writeHead(405, { Allow: 'POST, OPTIONS' }).end();
+    return true;
+  }
+
+  #describe(request: IncomingMessage, peer: string, transport: string): ConnectionInfo | undefined {
+    const { socket, headers, url } = request;
+    const address = this.proxies.clientAddress(peer, headers);
+    if (this.#admits(request, peer))
+      return { transport, address, secure: socket instanceof TLSSocket, url, headers };
+    const origin = headers.origin?.slice(0, 200);
+    const text = `Refused a client from origin ${origin}. To admit it, add it to option "origins"`;
+    this.host.runtime.log.limited('warn', 'origin', { address, origin }, text);
+    return undefined;
   }
 
   #admits({ headers }: IncomingMessage, peer: string): boolean {

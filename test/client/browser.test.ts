@@ -8,8 +8,8 @@ import { joinChat, say, texts } from '../support/chat.js';
 import { ROOT, launchTs, run, scratch } from '../support/processes.js';
 import { EMOJI, serve } from '../support/server.js';
 
-test('the browser client has no dependency and is under 10 KiB gzipped', async () => {
-  expect(gzipSync(readFileSync('dist/kumquat.js')).length).toBeLessThan(10 * 1024);
+test('the browser client has no dependency and is under 12 KiB gzipped', async () => {
+  expect(gzipSync(readFileSync('dist/kumquat.js')).length).toBeLessThan(12 * 1024);
   const stdin = { contents: "export * from 'kumquat/client'", resolveDir: ROOT };
   const { metafile } = await build({
     stdin,

@@ -157,6 +157,6 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
   );
   test.each(pages)('the code in docs/%s compiles', async (page) => {
     const cwd = writeProject(join(projects.tarball!, page), snippets(`docs/${page}`), { types: ['node'] });
-    expect(await run(TSC, ['--noEmit'], { cwd })).toMatchObject({ code: 0, output: '' });
+    expect(await run(TSC, ['--noEmit'], { cwd })).toEqual({ code: 0, output: '', stdout: '' });
   });
 });

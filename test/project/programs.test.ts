@@ -35,6 +35,21 @@ test('the benchmark runs every scenario, and names a wrong flag', async () => {
   expect(results.map((result) => result.messagesPerSecond > 0 && result.p99Ms >= result.p50Ms)).toEqual(
     Array(8).fill(true),
   );
+  const brief = [
+    '--clients',
+    '20',
+    '--seconds',
+    '0.2',
+    '--warmup',
+    '0.1',
+    '--transport',
+    'ws',
+    '--serializer',
+    'protobuf',
+  ];
+  expect((await runTs('benchmark/main.ts', ...brief, '--resume', '1')).stdout).toMatch(
+    /rate is \d\.\d\d times/,
+  );
   expect(await runTs('benchmark/main.ts', '--mode', 'fast')).toMatchObject({
     code: 1,
     output: expect.stringContaining('--mode must be'),
@@ -63,13 +78,17 @@ test('the benchmark server announces itself and serves its four routes', async (
 });
 
 test('the byte examples in the manual are what they say', () => {
-  const lines = /```packets\n([^]*?)\n```/.exec(readFileSync('docs/protocol.md', 'utf8'))![1]!.split('\n');
+  const blocks = [...readFileSync('docs/protocol.md', 'utf8').matchAll(/```packets\n([^]*?)\n```/g)];
+  const lines = blocks.flatMap((block) => block[1]!.split('\n'));
+  expect(lines).toHaveLength(8);
   for (const [hex, meaning] of lines.map((line) => line.split(/ {3,}/))) {
     const decoder = new PacketDecoder();
     decoder.push(Buffer.from(hex!.replaceAll(' ', ''), 'hex'));
-    const { type, id, route, body } = decodeMessage(decoder.next()!);
+    const { type, id, route, options, body } = decodeMessage(decoder.next()!);
     expect(
-      [['request', 'notify', 'response', 'push'][type], id, route, String(body)].filter(Boolean).join(' '),
+      [['request', 'notify', 'response', 'push'][type], id, route, options, String(body)]
+        .filter(Boolean)
+        .join(' '),
     ).toBe(meaning);
   }
 });

@@ -88,7 +88,7 @@ export async function localCluster(shared = {}) {
   const embedded = `127.0.0.1:${await freePort()}`;
   let started = 0;
   return async function node(clusterOptions: any = {}, appOptions: any = {}) {
-    const { gate, ...own } = clusterOptions;
+    const { gate, port = 0, ...own } = clusterOptions;
     const plugin = cluster(backboneOptions({ embedded, keep: started++ === 0, ...shared, ...own }));
     const { logs, logger } = captureLogs();
     const witness = new Witness();
@@ -101,7 +101,7 @@ export async function localCluster(shared = {}) {
       plugins: [plugin],
     });
     onTestFinished(() => app.stop());
-    const address = gate ? await app.listen({ port: 0 }) : await app.start();
+    const address = gate ? await app.listen({ port }) : await app.start();
     return {
       app,
       cluster: plugin,

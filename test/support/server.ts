@@ -50,7 +50,7 @@ export function captureLogs(level = 'info') {
 }
 
 /** A client that is closed when the test ends. */
-export async function dial(url: string, options?: ConnectOptions) {
+export async function dial(url: string | string[], options?: ConnectOptions) {
   const client = await connect(url, options);
   onTestFinished(() => client.close());
   return client;

@@ -3,7 +3,8 @@ import type { Msg } from '@nats-io/transport-node';
 import { rules } from '../../app/seam.js';
 import { NO_BYTES } from '../../codec/bytes.js';
 import { isLoopback } from '../address.js';
-import { DEFAULT_SERVERS, NATS_RULES, Nats, type NatsOptions } from '../nats-connection.js';
+import { Nats } from '../nats-connection.js';
+import { DEFAULT_SERVERS, NATS_RULES, type NatsOptions } from '../nats-options.js';
 import {
   unprotected,
   type Acceptor,

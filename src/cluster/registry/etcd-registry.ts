@@ -1,6 +1,7 @@
 import { ignore, rules, type Grant } from '../../app/seam.js';
 import { messageOf } from '../../codec/errors.js';
-import { ETCD_RULES, EtcdClient, type EtcdOptions } from './etcd-client.js';
+import { EtcdClient } from './etcd-client.js';
+import { ETCD_RULES, type EtcdOptions } from './etcd-options.js';
 import { Pause } from './pause.js';
 import { isNodeRecord, registryAway, type Membership, type NodeRecord, type Registry } from './registry.js';
 

@@ -1,0 +1,191 @@
+import { GameError } from '../src/codec/errors.js';
+import type { Beat, HandshakeReply, ServerExtensions } from '../src/codec/handshake.js';
+import type { Message } from '../src/codec/message.js';
+import { PacketType, encodePacket } from '../src/codec/packet.js';
+import { Replay, Tally } from '../src/codec/replay.js';
+import { Link, type Ending } from './link.js';
+import { after, type Settings } from './settings.js';
+
+const FIRST_RETRY_MS = 100;
+const LONGEST_RETRY_MS = 3000;
+
+const SECURE = /^(wss|https|tls):/;
+
+/** The token must not leave TLS because a gate was given a plain URL. */
+const isAsSecure = (next: string, current: string): boolean => SECURE.test(next) || !SECURE.test(current);
+
+export interface TetherEvents {
+  /** `resumed` is false for a new session. */
+  onOpen(reply: HandshakeReply, resumed: boolean): void;
+  onMessage(message: Message): void;
+  onDropped(): void;
+  /** Comes once, last. */
+  onEnd(error: GameError, kicked: boolean): void;
+}
+
+/** Keeps one session alive over as many connections as it takes, so that each packet arrives once and in order. */
+export class Tether {
+  rttMs = 0;
+  clockOffsetMs = 0;
+  /** The last connection's end, which `close` waits for. */
+  closed: Promise<void> = Promise.resolve();
+  readonly #replay = new Replay();
+  readonly #tally = new Tally();
+  #ticket: ServerExtensions['resume'];
+  #link: Link | undefined;
+  #open = false;
+  #ended = false;
+  #attempts = 0;
+  #retry: ReturnType<typeof setTimeout> | undefined;
+  #giveUp: ReturnType<typeof setTimeout> | undefined;
+  readonly #onOnline = (): void => {
+    if (!this.#link && !this.#ended) this.#dial();
+  };
+  readonly #onPageHide = (): void => this.close();
+
+  /** With `patienceMs` a first connection is tried for that long. Otherwise each URL is tried once. */
+  constructor(
+    private readonly urls: string[],
+    private readonly settings: Settings,
+    private readonly events: TetherEvents,
+    patienceMs?: number,
+  ) {
+    this.#dial();
+    if (patienceMs) this.#giveUpAfter(patienceMs);
+    globalThis.addEventListener?.('online', this.#onOnline);
+    globalThis.addEventListener?.('pagehide', this.#onPageHide);
+  }
+
+  get windowMs(): number | undefined {
+    return this.#ticket?.windowMs;
+  }
+
+  get unsentBytes(): number {
+    return this.#ticket ? this.#replay.bytes : (this.#link?.unsentBytes ?? 0);
+  }
+
+  send(packet: Uint8Array): void {
+    if (this.#ticket) this.#replay.add(packet);
+    if (this.#open) this.#link!.send(packet);
+  }
+
+  close(): void {
+    const error = new GameError('CLOSED', 'Closed by the client');
+    // Without this the server would take the close for an accident, and wait.
+    if (this.#open && this.#ticket) this.#link!.send(encodePacket(PacketType.Kick));
+    this.#end(error, false);
+  }
+
+  #dial(url = this.urls[0]!): void {
+    const ticket = this.#ticket;
+    const { connectTimeoutMs } = this.settings;
+    clearTimeout(this.#retry);
+    const resume = ticket
+      ? { id: ticket.id, token: ticket.token, received: this.#tally.acknowledge() }
+      : this.settings.resume;
+    // One attempt that hangs must leave time for others.
+    const timeoutMs = Math.min(connectTimeoutMs, (ticket?.windowMs ?? Infinity) / 6);
+    this.#link = new Link(url, { ...this.settings, connectTimeoutMs: timeoutMs }, resume, {
+      onOpen: (reply, rttMs) => this.#onOpen(reply, rttMs),
+      onMessage: (message, bytes) => {
+        if (this.#ticket && this.#tally.count(bytes)) this.#acknowledge();
+        this.events.onMessage(message);
+      },
+      onBeat: (beat) => this.#onBeat(beat),
+      onEnd: (ending) => this.#onLinkEnd(url, ending),
+    });
+    this.closed = this.#link.closed;
+  }
+
+  #onOpen(reply: HandshakeReply, rttMs: number): void {
+    const { resume, time } = reply.sys?.kumquat ?? {};
+    const resumed = this.#ticket !== undefined;
+    if (
+      resumed &&
+      !(resume && resume.received >= this.#replay.first && resume.received <= this.#replay.sent)
+    ) {
+      return this.#end(new GameError('SESSION_LOST', 'The server did not resume the session'), false);
+    }
+    this.#ticket = resume;
+    this.#open = true;
+    this.#attempts = 0;
+    clearTimeout(this.#giveUp);
+    this.#giveUp = undefined;
+    this.#measure(time, rttMs);
+    this.#replay.trim(resume?.received ?? 0);
+    for (const packet of this.#replay.packets()) this.#link!.send(packet);
+    this.events.onOpen(reply, resumed);
+  }
+
+  #onBeat({ ack, time, rtt }: Beat): void {
+    if (ack) this.#replay.trim(ack);
+    if (time === undefined) return;
+    this.#measure(time, rtt ?? this.rttMs);
+    if (this.#ticket) this.#acknowledge();
+  }
+
+  #measure(serverTime: number | undefined, rttMs: number): void {
+    this.rttMs = rttMs;
+    if (serverTime !== undefined) this.clockOffsetMs = serverTime + rttMs / 2 - Date.now();
+  }
+
+  #acknowledge(): void {
+    this.#link!.send(encodePacket(PacketType.Heartbeat, JSON.stringify({ ack: this.#tally.acknowledge() })));
+  }
+
+  #onLinkEnd(url: string, { error, by, url: moveTo }: Ending): void {
+    const wasOpen = this.#open;
+    this.#open = false;
+    this.#link = undefined;
+    if (this.#ended) return;
+    const told = by === 'kick' ? error.code !== 'MOVED' : by === 'refusal' && error.metadata?.ended === true;
+    if (told) return this.#end(error, error.code !== 'SESSION_LOST');
+    const passing = error.code === 'UNAVAILABLE' || error.code === 'RATE_LIMITED' || error.code === 'TIMEOUT';
+    const final = by === 'fault' || (by === 'refusal' && !passing);
+    const mayRetry = this.#ticket ?? (!wasOpen && (this.#giveUp ?? this.#attempts + 1 < this.urls.length));
+    if (final || !mayRetry) return this.#end(error, false);
+
+    if (url === this.urls[0] && (!wasOpen || by === 'kick')) this.urls.push(this.urls.shift()!);
+    // A gate that the server named may be the only one that works from now on.
+    const hint = moveTo && isAsSecure(moveTo, url) ? moveTo : undefined;
+    if (hint && !this.urls.includes(hint)) this.urls.push(hint);
+    // The first attempt goes at once. Later ones back off, with jitter so that a crowd does not return in step.
+    const ceilingMs = Math.min(FIRST_RETRY_MS * 2 ** (this.#attempts++ / this.urls.length), LONGEST_RETRY_MS);
+    this.#retry = after(wasOpen ? 0 : ceilingMs * (0.5 + Math.random() / 2), () => {
+      try {
+        this.#dial(hint);
+      } catch (cause) {
+        this.#onLinkEnd(hint ?? this.urls[0]!, {
+          error: new GameError('DISCONNECTED', String(cause)),
+          by: 'loss',
+        });
+      }
+    });
+    if (!wasOpen) return;
+    this.#giveUpAfter(this.#ticket!.windowMs);
+    this.events.onDropped();
+  }
+
+  #giveUpAfter(windowMs: number): void {
+    this.#giveUp = after(windowMs, () => {
+      this.#end(
+        new GameError(
+          'SESSION_LOST',
+          `The server could not be reached within its limits.resumeWindowMs (${windowMs})`,
+        ),
+        false,
+      );
+    });
+  }
+
+  #end(error: GameError, kicked: boolean): void {
+    if (this.#ended) return;
+    this.#ended = true;
+    clearTimeout(this.#retry);
+    clearTimeout(this.#giveUp);
+    globalThis.removeEventListener?.('online', this.#onOnline);
+    globalThis.removeEventListener?.('pagehide', this.#onPageHide);
+    this.#link?.close();
+    this.events.onEnd(error, kicked);
+  }
+}

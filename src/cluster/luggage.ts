@@ -1,0 +1,114 @@
+import type { ClientInfo } from '../app/index.js';
+import {
+  ClientSession,
+  Resumption,
+  type ClientCall,
+  type Core,
+  type Incoming,
+  type ResumptionState,
+  type Traits,
+} from '../app/seam.js';
+import { concat } from '../codec/bytes.js';
+import { PacketDecoder } from '../codec/packet-decoder.js';
+import { PACKET_HEADER_BYTES } from '../codec/packet.js';
+
+/** A visit as it travels. */
+export interface PackedVisit {
+  /** The backend's instance. */
+  instance: string;
+  services: string[];
+  known: [field: string, json: string | null][];
+  patches: number;
+}
+
+/** A call as it travels. Its body goes before it, as cargo. */
+export interface PackedCall {
+  incoming: Omit<Incoming, 'body' | 'hop'> & { hop?: { count: number; leftMs: number; json: boolean } };
+  cargo: number;
+  /** Set if a backend has it. `leftMs` is null in a stream. */
+  sent?: {
+    instance: string;
+    number: number;
+    key?: string;
+    leftMs: number | null;
+    answered: boolean;
+    owed: number;
+  };
+}
+
+/** All that a gate has of a session. */
+export interface Luggage {
+  id: string;
+  uid: string;
+  data: Record<string, unknown>;
+  client: ClientInfo;
+  rttMs: number;
+  traits: Traits;
+  codes: Record<string, number>;
+  resumption: ResumptionState;
+  windowMs: number;
+  /** The packets that the client may lack are the cargo from this index on. */
+  replayCargo: number;
+}
+
+const CARGO_BYTES = 1024 * 1024;
+
+export function packSession(session: ClientSession, replayCargo: number, now: number): Luggage {
+  const { id, uid, data, client, rttMs, dialect, resumption, expiresAt } = session;
+  const codes = dialect.dictionary.toJSON();
+  return {
+    id,
+    uid,
+    data,
+    client,
+    rttMs,
+    traits: dialect.traits,
+    codes,
+    resumption: resumption!.state,
+    windowMs: expiresAt - now,
+    replayCargo,
+  };
+}
+
+export function packReplay(session: ClientSession): Uint8Array[] {
+  const bytes = concat(session.resumption!.replay.packets());
+  return Array.from({ length: Math.ceil(bytes.length / CARGO_BYTES) }, (_, at) =>
+    bytes.subarray(at * CARGO_BYTES, (at + 1) * CARGO_BYTES),
+  );
+}
+
+/** The session, not yet opened. */
+export function unpackSession(core: Core, luggage: Luggage, cargo: readonly Uint8Array[]): ClientSession {
+  const resumption = new Resumption(luggage.resumption);
+  const decoder = new PacketDecoder();
+  decoder.push(concat(cargo.slice(luggage.replayCargo)));
+  for (let packet; (packet = decoder.next());)
+    resumption.replay.add(packet.bytes.subarray(packet.start - PACKET_HEADER_BYTES, packet.end));
+
+  const dialect = core.dialects.adopted(luggage.traits, luggage.codes);
+  const session = new ClientSession(core, luggage.id, luggage.client, dialect, resumption, undefined);
+  session.rttMs = luggage.rttMs;
+  session.connected = false;
+  Object.assign(session.data, luggage.data);
+  if (luggage.uid) core.index.bind(session, luggage.uid);
+  return session;
+}
+
+export function packIncoming({ incoming, usedHeaders }: ClientCall, now: number): PackedCall['incoming'] {
+  const { id, route, nodeType, wants, hop } = incoming;
+  const packedHop = hop && { count: hop.count, leftMs: hop.deadline - now, json: hop.json };
+  return { id, route, nodeType, wants, compressed: false, headers: usedHeaders, hop: packedHop };
+}
+
+export function unpackIncoming(
+  { incoming, cargo }: PackedCall,
+  bodies: readonly Uint8Array[],
+  now: number,
+): Incoming {
+  const { hop } = incoming;
+  return {
+    ...incoming,
+    body: bodies[cargo]!,
+    hop: hop && { count: hop.count, deadline: now + hop.leftMs, json: hop.json },
+  };
+}

@@ -1,0 +1,15 @@
+// Apart from the client, so that the public types do not need its optional package.
+import { rules, type Rules } from '../app/seam.js';
+
+export interface NatsOptions {
+  /** Default `127.0.0.1:4222`. */
+  servers?: readonly string[];
+  /** More options for the NATS client's `connect`, such as `tls`, `user`, `pass` or `token`. */
+  connection?: Record<string, unknown>;
+}
+
+export const NATS_RULES: Rules<NatsOptions> = {
+  servers: rules.aListOf(rules.aString),
+  connection: rules.anObject,
+};
+export const DEFAULT_SERVERS = ['127.0.0.1:4222'];

@@ -1,0 +1,68 @@
+import type { Beat } from '../codec/handshake.js';
+import { PacketType, encodePacket } from '../codec/packet.js';
+import type { Tally } from '../codec/replay.js';
+import { nameLimit } from '../runtime/limits.js';
+import type { Runtime } from '../runtime/runtime.js';
+import type { Channel } from './channel.js';
+import type { Traits } from './dialect.js';
+import { Heartbeat, type HeartbeatOwner } from './heartbeat.js';
+
+const PLAIN_HEARTBEAT = encodePacket(PacketType.Heartbeat);
+
+export function beatPacket(beat: Beat): Uint8Array {
+  return encodePacket(PacketType.Heartbeat, JSON.stringify(beat));
+}
+
+/** The heartbeats of one channel, as its kind of client needs them, and the round trip that they measure. */
+export class Pulse implements HeartbeatOwner {
+  readonly #heartbeat: Heartbeat;
+  /** When the heartbeat that is not yet echoed was sent. */
+  #beatAt = 0;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly channel: Channel,
+    private readonly session: { rttMs: number; readonly dialect: { readonly traits: Traits } },
+    private readonly tally: Tally | undefined,
+    intervalMs: number,
+  ) {
+    this.#heartbeat = new Heartbeat(
+      runtime.sweep,
+      channel,
+      this,
+      intervalMs,
+      intervalMs * runtime.limits.missedHeartbeats,
+    );
+  }
+
+  stop(): void {
+    this.#heartbeat.stop();
+  }
+
+  onEcho(now: number): void {
+    if (this.#beatAt > 0) this.session.rttMs = now - this.#beatAt;
+    this.#beatAt = 0;
+  }
+
+  onBeat(silentMs: number): void {
+    const { channel, session } = this;
+    const { extended, pomeloBrowser } = session.dialect.traits;
+    // Pomelo's client answers from a timer, which a background tab runs once a minute. The browser answers a ping.
+    if (pomeloBrowser && silentMs >= this.#heartbeat.intervalMs) channel.connection.probe?.();
+    if (!extended) return channel.send(PLAIN_HEARTBEAT);
+    // Only Kumquat's client echoes at once, so only its echo times the round trip.
+    const now = this.runtime.clock.now();
+    this.#beatAt ||= now;
+    channel.send(
+      beatPacket({ time: Math.round(now), rtt: Math.round(session.rttMs), ack: this.tally?.acknowledge() }),
+    );
+  }
+
+  onSilent(): void {
+    const limit = nameLimit(this.runtime.limits, 'missedHeartbeats');
+    this.channel.onError({
+      code: 'TIMEOUT',
+      message: `The client was silent for ${limit} of limits.heartbeatMs`,
+    });
+  }
+}
