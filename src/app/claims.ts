@@ -1,6 +1,7 @@
 import { GameError } from '../codec/errors.js';
 import type { Container } from '../component/container.js';
-import { keyLost, type Calls, type ServedClaim } from '../component/invocation.js';
+import { keyLost, type ServedClaim } from '../component/call-terms.js';
+import type { Calls } from '../component/invocation.js';
 import { nameLimit } from '../runtime/limits.js';
 import { WorkCount, ignore } from '../runtime/promises.js';
 import type { Arbiter } from './network.js';

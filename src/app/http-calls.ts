@@ -31,7 +31,7 @@ const STATUSES: Readonly<Record<string, number>> = {
 
 const MAX_LIMITERS = 10_000;
 
-/** Serves handlers as HTTP calls. Each is a session of one request, so it meets the same checks as any other. */
+/** Serves handlers as HTTP calls. Each is a session of one request, so it meets the same checks as the rest. */
 export class HttpCalls {
   /** By address, since a session of one call has no rate. The least recently used go first. */
   readonly #limiters = new Map<string, RateLimiter>();

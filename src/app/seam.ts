@@ -1,7 +1,7 @@
 // `kumquat/plugin`: what a plugin needs to carry calls and sessions itself. The bundled plugins import nothing else
 // of the core, apart from the codec.
 export { ClientCall, type CallOwner, type ClientEndpoint } from '../component/client-call.js';
-export type { Delegate, ServedClaim } from '../component/invocation.js';
+export type { Delegate, ServedClaim } from '../component/call-terms.js';
 export { outputSpec } from '../pipeline/body-spec.js';
 export type { Clock } from '../runtime/clock.js';
 export * as rules from '../runtime/options.js';

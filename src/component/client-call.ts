@@ -12,7 +12,8 @@ import { NO_ID, type Incoming, type Respondable, type SessionCall, type Steering
 import type { Mailbox } from '../session/mailbox.js';
 import { Outgoing } from '../session/outgoing.js';
 import type { Ordering } from './decorators.js';
-import { Invocation, type CallTerms, type Calls, type Endpoint } from './invocation.js';
+import type { CallTerms, Endpoint } from './call-terms.js';
+import { Invocation, type Calls } from './invocation.js';
 import { packValue } from './rpc-call.js';
 
 /** A route that clients can call. */

@@ -9,7 +9,8 @@ import type { ClientSession } from '../session/client-session.js';
 import type { Mailbox } from '../session/mailbox.js';
 import { ClientCall, type CallOwner, type ClientEndpoint } from './client-call.js';
 import type { Container } from './container.js';
-import type { CallTerms, Calls } from './invocation.js';
+import type { CallTerms } from './call-terms.js';
+import type { Calls } from './invocation.js';
 
 /** A waiting body is copied if it would keep this much more than itself in memory. */
 const MAX_PINNED_BYTES = 8192;

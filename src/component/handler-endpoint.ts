@@ -9,7 +9,7 @@ import type { Mailbox } from '../session/mailbox.js';
 import type { Session } from '../session/session.js';
 import type { ClientCall, ClientEndpoint } from './client-call.js';
 import type { Ordering } from './decorators.js';
-import type { Endpoint } from './invocation.js';
+import type { Endpoint } from './call-terms.js';
 
 export interface HandlerParts {
   readonly ordering: Ordering;

@@ -5,44 +5,9 @@ import type { Runtime } from '../runtime/runtime.js';
 import { timeoutError, type Sleeper } from '../runtime/sweep.js';
 import { Wants, type Call, type Claim } from '../session/call.js';
 import type { Mailbox, Task } from '../session/mailbox.js';
+import { keyLost, type CallTerms, type Delegate, type Endpoint } from './call-terms.js';
 import { containListeners } from './contained-signal.js';
 import { StreamSender, isAsyncIterable } from './stream.js';
-
-/** What all routes have, whoever may call them. */
-export interface Endpoint {
-  readonly route: string;
-  /** The component's mailbox, for `ordering: 'component'`. */
-  readonly mailbox: Mailbox | undefined;
-  readonly timeoutMs: number;
-  /** The option that set `timeoutMs`. */
-  readonly timeoutOption: string;
-  /** The unfinished calls of the route's service. */
-  readonly calls: WorkCount;
-}
-
-/** A claim as its calls see it. */
-export interface ServedClaim extends Claim {
-  readonly calls: WorkCount;
-}
-
-/** Passes on what happens to a call that runs on another node. */
-export interface Delegate {
-  onAbort(reason: GameError): void;
-  onCancel(reason: GameError): void;
-  onTaken(items: number): void;
-}
-
-/** What a caller gives a call, beside its message. */
-export interface CallTerms {
-  /** When the caller stops waiting. */
-  readonly deadline: number;
-  readonly headers: Record<string, string> | undefined;
-  readonly claim: ServedClaim | undefined;
-}
-
-export function keyLost({ key }: Claim): GameError {
-  return new GameError('UNAVAILABLE', `The node has lost its claim of key ${JSON.stringify(key)}`);
-}
 
 /** The unfinished calls of a node. */
 export class Calls {

@@ -18,7 +18,7 @@ import {
   type Ordering,
 } from './decorators.js';
 import { HandlerEndpoint } from './handler-endpoint.js';
-import type { Endpoint } from './invocation.js';
+import type { Endpoint } from './call-terms.js';
 
 /** The methods that the app calls by name. None can also be a route. */
 export const LIFECYCLE_METHODS = [
