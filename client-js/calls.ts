@@ -16,7 +16,8 @@ interface Pending {
 
 export interface Wire {
   readonly unsentBytes: number;
-  send(packet: Uint8Array): void;
+  send(packet: Uint8Array, id?: number): void;
+  withdraw(id: number): boolean;
 }
 
 const KINDS = { timeoutMs: 'number', signal: 'object', headers: 'object', onProgress: 'function' };
@@ -179,7 +180,9 @@ export class Calls {
       compressed: false,
       error: !taken,
     });
-    this.outbound.run(() => this.wire.send(packet));
+    // A byte hook has already seen the request, and the server's may need to see it too.
+    const mayWithdraw = !taken && !this.settings.outboundBytes;
+    this.outbound.run(() => (mayWithdraw && this.wire.withdraw(id)) || this.wire.send(packet));
   }
 
   #send(
@@ -197,7 +200,7 @@ export class Calls {
         throw new GameError('UNAVAILABLE', `More than maxUnsentBytes (${maxUnsentBytes}) wait to be sent`);
       }
       const payload = this.translator.serialize(route, body);
-      const send = (packet: Uint8Array): void => this.wire.send(packet);
+      const send = (packet: Uint8Array): void => this.wire.send(packet, id);
       this.outbound.run(() =>
         attempt(() => andThen(this.translator.pack(id, route, payload, options), send), fail),
       );

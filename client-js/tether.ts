@@ -31,6 +31,9 @@ export class Tether {
   closed: Promise<void> = Promise.resolve();
   readonly #replay = new Replay();
   readonly #tally = new Tally();
+  /** What was made while offline, with its request's id. It is numbered only when it is first sent. */
+  readonly #unsent: [packet: Uint8Array, id: number | undefined][] = [];
+  #offlineBytes = 0;
   #ticket: ServerExtensions['resume'];
   #link: Link | undefined;
   #open = false;
@@ -61,12 +64,24 @@ export class Tether {
   }
 
   get unsentBytes(): number {
-    return this.#ticket ? this.#replay.bytes : (this.#link?.unsentBytes ?? 0);
+    return this.#ticket ? this.#replay.bytes + this.#offlineBytes : (this.#link?.unsentBytes ?? 0);
   }
 
-  send(packet: Uint8Array): void {
+  send(packet: Uint8Array, id?: number): void {
+    if (!this.#open) {
+      this.#unsent.push([packet, id]);
+      this.#offlineBytes += packet.length;
+      return;
+    }
     if (this.#ticket) this.#replay.add(packet);
-    if (this.#open) this.#link!.send(packet);
+    this.#link!.send(packet);
+  }
+
+  /** Takes back a request that has never been sent. Returns whether it could. */
+  withdraw(id: number): boolean {
+    const at = this.#unsent.findIndex((entry) => entry[1] === id);
+    if (at >= 0) this.#offlineBytes -= this.#unsent.splice(at, 1)[0]![0].length;
+    return at >= 0;
   }
 
   close(): void {
@@ -114,6 +129,8 @@ export class Tether {
     this.#measure(time, rttMs);
     this.#replay.trim(resume?.received ?? 0);
     for (const packet of this.#replay.packets()) this.#link!.send(packet);
+    this.#offlineBytes = 0;
+    for (const [packet] of this.#unsent.splice(0)) this.send(packet);
     this.events.onOpen(reply, resumed);
   }
 

@@ -5,6 +5,7 @@ import type { ResumeRequest } from '../codec/handshake.js';
 import type { Forwarder } from './forwarder.js';
 import { Frame, type Notices } from './frames.js';
 import type { Gates, Recording } from './gates.js';
+import type { Guests } from './guests.js';
 import { readField, readTextField } from './link/frame-writer.js';
 import { unpackIncoming, unpackSession } from './luggage.js';
 import type { Mesh } from './mesh.js';
@@ -31,6 +32,7 @@ export class Arrivals {
     private readonly mesh: Mesh,
     private readonly forwarder: Forwarder,
     private readonly gates: Gates,
+    private readonly guests: Guests,
     private readonly self: { readonly draining: boolean },
     private readonly keepaliveMs: number,
   ) {
@@ -131,6 +133,7 @@ export class Arrivals {
   #adopt(notice: Notices['session'], { cargo, recording }: Arrival): void {
     const { core, forwarder } = this;
     const now = core.runtime.clock.now();
+    this.guests.makeWayFor(notice.id);
     const session = unpackSession(core, notice, cargo);
     forwarder.lastNumber = Math.max(forwarder.lastNumber, notice.lastCall);
     for (const visit of notice.visits) {

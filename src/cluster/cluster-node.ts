@@ -86,7 +86,15 @@ export class ClusterNode implements Network {
     this.#bus = options.bus ?? linkBus(mesh);
     this.#guests = new Guests(core, mesh, this.#self, keepaliveMs);
     this.#departures = new Departures(core, mesh, this.#forwarder, this.#gates, this.#self);
-    this.#arrivals = new Arrivals(core, mesh, this.#forwarder, this.#gates, this.#self, keepaliveMs);
+    this.#arrivals = new Arrivals(
+      core,
+      mesh,
+      this.#forwarder,
+      this.#gates,
+      this.#guests,
+      this.#self,
+      keepaliveMs,
+    );
   }
 
   /** Nothing until the node listens. */
@@ -241,6 +249,7 @@ export class ClusterNode implements Network {
       runtime.log.failure('The cluster\'s "load" function', error);
     }
     this.mesh.tellAll('load', this.#load);
+    this.mesh.tellAll('fanouts', this.#gates.lastSent);
     this.#cancelReport = runtime.clock.setTimer(() => this.#reportLoad(), LOAD_REPORT_MS);
   }
 }

@@ -10,9 +10,13 @@ import { packIncoming, packReplay, packSession, type PackedCall } from './luggag
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
 
-/** How long to wait for pushes that the other gate has already seen. They are on their way here too. */
-const CATCH_UP_MS = 2000;
 const INVITE_AGAIN_MS = 1000;
+
+/** The calls that this gate's own components have. */
+function runningHere({ calls, mailbox }: ClientSession): ClientCall[] {
+  const waiting = new Set<unknown>(mailbox.waiting());
+  return (calls as ClientCall[]).filter((call) => !call.delegate && !waiting.has(call));
+}
 
 /**
  * On the gate that has a session: hands it to another. The session first comes to rest: its queue pauses, its backends
@@ -67,6 +71,12 @@ export class Departures {
       )
         return;
       for (const session of open.length > 0 ? left : []) {
+        // The client stays connected while a call runs here, for as long as that leaves time to move.
+        if (
+          runningHere(session).some((call) => !call.streaming) &&
+          clock.now() < until - limits.drainTimeoutMs / 2
+        )
+          continue;
         if (session.mailbox.paused || clock.now() < (invitedAt.get(session) ?? 0) + INVITE_AGAIN_MS) continue;
         invitedAt.set(session, clock.now());
         const gate = open.reduce((a, b) => (a.offer.load + a.assigned <= b.offer.load + b.assigned ? a : b));
@@ -81,6 +91,14 @@ export class Departures {
     if (!(session instanceof ClientSession) || !session.resumption)
       throw tryAgain('it has just ended or moved');
     if (session.mailbox.paused) throw tryAgain('it is moving to another gate');
+    try {
+      JSON.stringify(session.data);
+    } catch (error) {
+      this.core.runtime.log.failure('Moving session.data to another gate', error, { session: id });
+      const lost = sessionLost('its data cannot move between gates');
+      session.end({ code: lost.code, message: lost.message });
+      throw lost;
+    }
     this.#bringToRest(session, gate);
     try {
       await this.#ship(session, gate, marks);
@@ -119,8 +137,14 @@ export class Departures {
           : new GameError(closeReason.code, closeReason.message, { ended: true });
       if (gate.link.closed || clock.now() > startedAt + 2 * limits.handlerTimeoutMs)
         throw tryAgain('its calls did not come to rest');
+      const overdue = clock.now() > startedAt + limits.resumeWindowMs / 3;
+      for (const call of runningHere(session)) {
+        if (overdue || call.streaming)
+          call.abort(new GameError('UNAVAILABLE', `${call.route} ran on a gate that the session has left`));
+      }
       calls = this.#callsAtRest(session);
-      if (!calls || (!this.gates.hasSeen(marks) && clock.now() < startedAt + CATCH_UP_MS)) continue;
+      // The other gate has seen pushes that are still on their way here, and they must be in the luggage.
+      if (!calls || !this.gates.hasSeen(marks)) continue;
       for (const call of calls) {
         if (cargo.has(call) || gate.link.congested) continue;
         cargo.set(call, cargo.size);
@@ -152,12 +176,7 @@ export class Departures {
 
   /** The session's calls in the order that they must go on, once nothing of it runs on this gate. */
   #callsAtRest(session: ClientSession): ClientCall[] | undefined {
-    const all = [...session.calls] as ClientCall[];
-    for (const call of all) {
-      if (call.streaming && !call.delegate)
-        call.abort(new GameError('UNAVAILABLE', 'The stream ran on a gate that the session has left'));
-    }
-    const errands = all.filter((call) => call.delegate && !call.finished);
+    const errands = (session.calls as ClientCall[]).filter((call) => call.delegate);
     const waiting = session.mailbox.waiting();
     const resting = session.work.size === errands.length + waiting.length && !session.outputWaits;
     if (!resting || !this.forwarder.visits.of(session).every((visit) => visit.paused)) return undefined;

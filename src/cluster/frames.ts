@@ -105,6 +105,8 @@ export interface Bounce {
 export interface Notices {
   offer: Offer;
   load: number;
+  /** The number of the sender's last fanout, for a node that was no gate yet when that went out. */
+  fanouts: number;
   topics: { add: string[]; remove: string[] };
 
   attach: SessionState & { id: string; client: ClientInfo; connected: boolean };

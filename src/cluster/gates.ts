@@ -64,6 +64,7 @@ export class Gates {
       });
     });
     mesh.on('join', ({ record, offer }) => this.#marks.set(record.instance, offer.fanouts));
+    mesh.onNotice('fanouts', ({ record }, number) => this.#marks.set(record.instance, number));
     mesh.on('leave', ({ record }) => this.#marks.delete(record.instance));
     mesh.onNotice('logins', (peer, logins) => this.#onLogins(peer, logins));
     // Logins made on both sides of a partition are settled when it heals.

@@ -79,6 +79,13 @@ export class Guests {
     else this.#detach(session);
   }
 
+  /** The session has moved to this very node, where it is now a client's own. */
+  makeWayFor(id: string): void {
+    const session = this.#moving.get(id)?.session;
+    session?.onClosed({ code: 'MOVED', message: 'The session moved to this node as its gate' });
+    if (session) this.#detach(session);
+  }
+
   /** Ends the waits for sessions that are between gates. */
   stop(): void {
     for (const { session } of this.#moving.values()) this.#detach(session);

@@ -47,6 +47,8 @@ export interface Luggage {
   codes: Record<string, number>;
   resumption: ResumptionState;
   windowMs: number;
+  /** For how long nothing has been read from the client. */
+  deafMs: number;
   /** The packets that the client may lack are the cargo from this index on. */
   replayCargo: number;
 }
@@ -66,6 +68,7 @@ export function packSession(session: ClientSession, replayCargo: number, now: nu
     codes,
     resumption: resumption!.state,
     windowMs: expiresAt - now,
+    deafMs: now - session.deafAt,
     replayCargo,
   };
 }
@@ -89,6 +92,7 @@ export function unpackSession(core: Core, luggage: Luggage, cargo: readonly Uint
   const session = new ClientSession(core, luggage.id, luggage.client, dialect, resumption, undefined);
   session.rttMs = luggage.rttMs;
   session.connected = false;
+  session.deafAt -= luggage.deafMs;
   Object.assign(session.data, luggage.data);
   if (luggage.uid) core.index.bind(session, luggage.uid);
   return session;

@@ -7,7 +7,7 @@ import { Wants, type Call, type Claim } from '../session/call.js';
 import type { Mailbox, Task } from '../session/mailbox.js';
 import { keyLost, type CallTerms, type Delegate, type Endpoint } from './call-terms.js';
 import { containListeners } from './contained-signal.js';
-import { StreamSender, isAsyncIterable } from './stream.js';
+import { StreamSender, closeUnread, isAsyncIterable } from './stream.js';
 
 /** The unfinished calls of a node. */
 export class Calls {
@@ -240,6 +240,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
     // After a freeze a handler can end before any timer has noticed that the lease ran out.
     if (this.claim?.lost) return this.abort(keyLost(this.claim));
     const isStream = isAsyncIterable(value);
+    if (isStream && (this.answered || !(this.wants & Wants.Stream))) closeUnread(value);
     if (!this.answered && (isStream || this.wants & Wants.Stream)) {
       if (!(this.wants & Wants.Stream)) {
         return this.#fail(

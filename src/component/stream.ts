@@ -1,9 +1,18 @@
+import { Readable } from 'node:stream';
+import { ignore } from '../runtime/promises.js';
+
 /** A stream may be this far ahead of its reader, and one item more. */
 const WINDOW_BYTES = 256 * 1024;
 const WINDOW_ITEMS = 256;
 
 export function isAsyncIterable(value: unknown): value is AsyncIterable<unknown> {
   return typeof value === 'object' && value !== null && Symbol.asyncIterator in value;
+}
+
+/** Lets go of what an iterable that nobody will read holds, such as the open file of a Node stream. */
+export function closeUnread(items: AsyncIterable<unknown>): void {
+  if (items instanceof Readable) items.on('error', ignore).destroy();
+  else new Promise((resolve) => resolve(items[Symbol.asyncIterator]().return?.())).catch(ignore);
 }
 
 /** The sending end of a stream: it draws items from a generator only as fast as the reader takes them. */

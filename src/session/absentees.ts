@@ -9,7 +9,7 @@ import type { SessionIndex } from './session-index.js';
 interface Farewell {
   readonly resumption: Resumption;
   readonly reason: CloseReason;
-  readonly until: number;
+  readonly at: number;
 }
 
 export function tryAgain(why: string): GameError {
@@ -45,9 +45,11 @@ export class Absentees {
     if (!resumption || reason.code === 'DISCONNECTED') return;
     const now = clock.now();
     this.#farewells.delete(session.id);
-    this.#farewells.set(session.id, { resumption, reason, until: now + limits.resumeWindowMs });
-    for (const [id, { until }] of this.#farewells) {
-      if (until > now && this.#farewells.size <= limits.maxDroppedSessions) break;
+    this.#farewells.set(session.id, { resumption, reason, at: now });
+    // A client whose connection has stalled notices only after its heartbeats, and its window starts then.
+    const keptMs = limits.resumeWindowMs + (limits.missedHeartbeats + 1) * limits.heartbeatMs;
+    for (const [id, { at }] of this.#farewells) {
+      if (at + keptMs > now && this.#farewells.size <= limits.maxDroppedSessions) break;
       this.#farewells.delete(id);
     }
   }
@@ -67,10 +69,7 @@ export class Absentees {
 
   /** Whether the session left for another gate so lately that it may not have arrived. */
   hasJustMoved(id: string, withinMs: number): boolean {
-    const { clock, limits } = this.runtime;
     const farewell = this.#farewells.get(id);
-    return (
-      farewell?.reason.code === 'MOVED' && clock.now() < farewell.until - limits.resumeWindowMs + withinMs
-    );
+    return farewell?.reason.code === 'MOVED' && this.runtime.clock.now() < farewell.at + withinMs;
   }
 }

@@ -53,7 +53,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
   #calls = 0;
   #callBytes = 0;
   /** Since when nothing could be read from the client. */
-  #deafAt = 0;
+  deafAt = 0;
 
   constructor(
     host: ClientSessionHost,
@@ -66,8 +66,8 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
   ) {
     super(host, id, client);
     this.#channel = channel;
-    this.#deafAt = host.runtime.clock.now();
-    this.#limiter = new RateLimiter(host.runtime.limits, this.#deafAt);
+    this.deafAt = host.runtime.clock.now();
+    this.#limiter = new RateLimiter(host.runtime.limits, this.deafAt);
   }
 
   get heldBytes(): number {
@@ -118,9 +118,8 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     this.#pulse?.stop();
     channel?.vacate(lastPacket);
     if (!this.connected || this.closeReason) return;
-    const { clock, limits } = this.host.runtime;
-    if (!channel?.held) this.#deafAt = clock.now();
-    this.awaitClient(limits.resumeWindowMs);
+    if (channel && !channel.held) this.deafAt = channel.heardAt;
+    this.awaitClient(this.host.runtime.limits.resumeWindowMs);
   }
 
   awaitClient(windowMs: number): void {
@@ -185,15 +184,15 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
 
   #creditDeafness(): void {
     const now = this.host.runtime.clock.now();
-    this.#limiter.creditPause(now - this.#deafAt, now);
-    this.#deafAt = now;
+    this.#limiter.creditPause(now - this.deafAt, now);
+    this.deafAt = now;
   }
 
   override callBegan(bytes: number): void {
     super.callBegan(bytes);
     const { limits, clock } = this.host.runtime;
     if (++this.#calls >= limits.maxQueuedCalls && this.#channel?.established && !this.#channel.held) {
-      this.#deafAt = clock.now();
+      this.deafAt = clock.now();
       this.#channel.hold();
     }
     this.#callBytes += bytes;

@@ -22,6 +22,6 @@ export class SessionIndex {
     const others = this.ofUser(session.uid).filter((other) => other !== session);
     if (others.length > 0) this.#byUid.set(session.uid, others);
     else this.#byUid.delete(session.uid);
-    return this.byId.delete(session.id);
+    return this.byId.get(session.id) === session && this.byId.delete(session.id);
   }
 }

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { createReadStream } from 'node:fs';
 import { gzipSync } from 'node:zlib';
 import { Component, GameError, Handler, Remote } from 'kumquat';
 import { describe, expect, test } from 'vitest';
@@ -263,4 +264,19 @@ describe.each(Object.entries(deployments))('in %s', (_name, deploy) => {
     );
     await expect.poll(() => app.sessions.size).toBe(1);
   });
+});
+
+test('a Node stream that nobody will read is closed, and its error harms nothing', async () => {
+  const made: any[] = [];
+  @Component()
+  class Files {
+    @Handler() read(_session, path) {
+      made.push(createReadStream(path));
+      return made.at(-1);
+    }
+  }
+  const client = await (await serve({ components: { files: new Files() } })).connect();
+  for (const path of ['LICENSE', 'missing'])
+    await expect(client.request('files.read', path)).rejects.toThrow('is a stream');
+  await expect.poll(() => made.map(({ closed }) => closed)).toEqual([true, true]);
 });

@@ -1,9 +1,10 @@
 import { Component, Group, Handler } from 'kumquat';
 import { encodePacket } from 'kumquat/codec';
 import { describe, expect, test } from 'vitest';
+import { systemClock } from '../../src/runtime/clock.js';
 import { localCluster, settled } from '../support/cluster.js';
 import { ManualClock } from '../support/manual-clock.js';
-import { ACK, hello, rawSocket } from '../support/raw-client.js';
+import { ACK, hello, rawSocket, request } from '../support/raw-client.js';
 import { Echo, collect, dial, latch, next, range, serve } from '../support/server.js';
 import { startProxy } from '../support/servers.js';
 
@@ -282,4 +283,70 @@ test('a draining gate hands over a client that knows only its address, and the l
   await gates[1]!.app.stop();
   expect((await closed).code).toBe('SHUTDOWN');
   await expect.poll(() => game.news).toEqual(['dropped false', 'resumed true', 'closed SHUTDOWN']);
+});
+
+test('a request that is given up while offline never runs', async () => {
+  const { client, game, goOffline } = await behindProxy();
+  const comeBack = await goOffline();
+  await expect(client.request('game.slow', {}, { timeoutMs: 10 })).rejects.toMatchObject({ code: 'TIMEOUT' });
+  comeBack();
+  expect([await client.request('game.echo', 1), game.runs]).toEqual([1, 0]);
+});
+
+test('a kick is remembered for as long as a stalled client can take to ask', async () => {
+  const clock = new ManualClock();
+  const { port, witness } = await serve({ clock });
+  const [kicked] = [await open(port), await open(port)];
+  witness.opened[0].kick('Banned');
+  clock.time += 65_000;
+  witness.opened[1].kick();
+  expect((await open(port, kicked.ticket)).reply.error).toEqual({
+    code: 'KICKED',
+    msg: 'Banned',
+    metadata: { ended: true },
+  });
+});
+
+test.each([0, 1])('what a client could not send during a stall is no burst, on gate %i', async (other) => {
+  const clock = new ManualClock();
+  const { gates } = await twoGates({
+    limits: { messageBurst: 10, messagesPerSecond: 100 },
+    clock: { now: () => Date.now() + clock.time, setTimer: (run, ms) => systemClock.setTimer(run, ms) },
+  });
+  const first = await open(gates[0]!.port);
+  await first.call('local.echo');
+  clock.time += 1000;
+  const second = await open(gates[other]!.port, { ...first.ticket, received: 1 });
+  second.write(...range(60).map((id) => request(id, 'local.echo', id)));
+  for (const id of range(60)) expect(await second.body()).toBe(id);
+});
+
+test("a gate's own long call fails, and does not cost the session its move", async () => {
+  const { gates, local } = await twoGates({ limits: { resumeWindowMs: 3000, drainTimeoutMs: 4000 } });
+  const client = await gates[0]!.connect();
+  const [before, slow] = [
+    await client.request('game.who'),
+    client.request('local.slow').catch(({ code }) => code),
+  ];
+  await expect.poll(() => local[0]!.runs).toBe(1);
+  await gates[0]!.app.stop();
+  expect([await slow, await client.request('game.who')]).toEqual(['UNAVAILABLE', before]);
+});
+
+test('a session can move to the node that was its backend, and on again; with data that is not JSON it is lost', async () => {
+  const node = await localCluster();
+  const game = new Presence();
+  const gates = [await node({ gate: true }), await node({ gate: true }, { components: { game } })];
+  await settled(...gates);
+  const first = await open(gates[0]!.port);
+  await first.call('game.join');
+  const second = await open(gates[1]!.port, { ...first.ticket, received: 1 });
+  expect((await second.body()).code).toBe('SERVICE_LOST');
+  expect(await second.call('game.who')).toMatchObject({ id: first.ticket.id, data: { seat: 1 } });
+  await expect.poll(() => game.news).toContain('closed MOVED');
+  gates[1]!.app.sessions.get(first.ticket.id)!.data.gold = 1n;
+  expect((await open(gates[0]!.port, { ...second.ticket, received: 3 })).reply.error).toMatchObject({
+    code: 'SESSION_LOST',
+    msg: expect.stringContaining('its data'),
+  });
 });
