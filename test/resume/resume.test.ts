@@ -1,6 +1,6 @@
 import { Component, Group, Handler } from 'kumquat';
 import { encodePacket } from 'kumquat/codec';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { systemClock } from '../../src/runtime/clock.js';
 import { localCluster, settled } from '../support/cluster.js';
 import { ManualClock } from '../support/manual-clock.js';
@@ -349,4 +349,21 @@ test('a session can move to the node that was its backend, and on again; with da
     code: 'SESSION_LOST',
     msg: expect.stringContaining('its data'),
   });
+});
+
+test("the browser's online event reconnects at once, and leaving the page closes the session", async () => {
+  const page = new EventTarget();
+  vi.stubGlobal('addEventListener', page.addEventListener.bind(page));
+  onTestFinished(() => void vi.unstubAllGlobals());
+  const { client, proxy, game } = await behindProxy();
+  // No retry timer can fire from here on, so only the event can bring the client back.
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+  onTestFinished(() => void vi.useRealTimers());
+  proxy.cut();
+  expect(await next(client, 'status')).toBe('resuming');
+  page.dispatchEvent(new Event('online'));
+  expect(await client.request('game.echo', 1)).toBe(1);
+  vi.useRealTimers();
+  page.dispatchEvent(new Event('pagehide'));
+  await expect.poll(() => game.news.at(-1)).toBe('closed DISCONNECTED');
 });
