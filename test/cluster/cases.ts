@@ -76,6 +76,8 @@ export function clusterCases(registry: string, links: string) {
       c3.notify('game.ban', { uid: 'ada' });
       expect(await kicks).toEqual(range(2).map(() => ({ code: 'KICKED', message: 'Banned' })));
       await c3.close();
+      // A client can have its kick before the backends do, and a gate killed in between would never tell them why.
+      for (const node of [b1, b2]) await eventually(() => node.events('closed')).toHaveLength(3);
       g2.signal('SIGKILL');
 
       const expected = ids.map((id, index) => `${id} ${index < 2 ? 'KICKED' : 'DISCONNECTED'}`).toSorted();
