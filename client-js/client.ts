@@ -37,8 +37,16 @@ function disconnected({ code, message }: CloseReason): GameError {
 
 const CLOSED: CloseReason = { code: 'CLOSED', message: 'Closed by the client' };
 
+/** Sees pushes and errors before the listeners do, and returns true for those that it takes. */
+export interface Tap {
+  onPush(route: string, body: unknown): boolean;
+  onError(route: string, error: GameError): boolean;
+}
+
 /** A session with a server. `connect` makes one. */
 export class Client<Server extends AnyApi = Api> {
+  /** For `kumquat/client/room`, and no part of the API. */
+  '~tap': Tap | undefined;
   #status: ClientStatus = 'connecting';
   #user: unknown;
   #closeReason: CloseReason | undefined;
@@ -187,6 +195,7 @@ export class Client<Server extends AnyApi = Api> {
   #hear(message: Message): unknown {
     const route = this.#translator.routeOf(message);
     const emit = ([body]: [unknown]): void => {
+      if (this['~tap']?.onPush(route, body)) return;
       this.#emit(OWN_EVENTS.includes(route) ? `push:${route}` : route, body);
       this.#emit('push', { route, body });
     };
@@ -228,6 +237,7 @@ export class Client<Server extends AnyApi = Api> {
 
   #report(route: string, thrown: unknown): void {
     const error = toGameError('INTERNAL', thrown);
+    if (this['~tap']?.onError(route, error)) return;
     if (!this.#emitter.emit('error', { route, error }, console.error))
       console.error('kumquat:', route, error);
   }

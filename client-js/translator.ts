@@ -1,3 +1,4 @@
+import { withoutAddress } from '../src/codec/address.js';
 import { byteLength, toBytes, type Payload } from '../src/codec/bytes.js';
 import { decodeError } from '../src/codec/error-body.js';
 import { GameError } from '../src/codec/errors.js';
@@ -63,7 +64,7 @@ export class Translator {
 
     const small = compressed ? deflate(toBytes(payload)) : payload;
     const hooked = outboundBytes
-      ? andThen<Payload, Payload>(small, (body) => outboundBytes(toBytes(body), route))
+      ? andThen<Payload, Payload>(small, (body) => outboundBytes(toBytes(body), withoutAddress(route)))
       : small;
     return andThen<Payload, Uint8Array>(hooked, (body) => {
       const type = id ? MessageType.Request : MessageType.Notify;
@@ -84,7 +85,7 @@ export class Translator {
   /** The value of a reply or a push, boxed so that it is never taken for a promise. An error is thrown. */
   unpack(route: string, message: Message, serializer?: 'json' | 'raw'): [unknown] | Promise<[unknown]> {
     const { inboundBytes, maxPacketBytes } = this.settings;
-    const clear = inboundBytes ? inboundBytes(message.body, route) : message.body;
+    const clear = inboundBytes ? inboundBytes(message.body, withoutAddress(route)) : message.body;
     const whole = message.compressed ? andThen(clear, (bytes) => inflate(bytes, maxPacketBytes)) : clear;
     return andThen(whole, (bytes): [unknown] => {
       if (message.error) throw decodeError(bytes);
@@ -92,7 +93,10 @@ export class Translator {
     });
   }
 
-  #format(route: string, direction: 'input' | 'output'): BodyFormat {
+  #format(addressed: string, direction: 'input' | 'output'): BodyFormat {
+    const route = withoutAddress(addressed);
+    // Kumquat's own routes do not follow the game's serializer.
+    if (route[0] === '$' || route.includes('.$')) return bodyFormat(route === '$' ? 'raw' : 'json');
     const own = this.settings.routes?.[route];
     const typed = (own?.input ?? own?.output) && typeof this.#serializer === 'string';
     const serializer = own?.serializer ?? (typed ? 'protobuf' : this.#serializer);

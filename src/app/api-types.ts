@@ -6,21 +6,17 @@ import type { Session } from '../session/session.js';
 // and as a remote method if it does not take a session.
 
 type Method = (...parameters: never[]) => unknown;
-type Methods<Component> = {
+type Methods<Component, Hooks = LifecycleMethod> = {
   [
-    Key in keyof Component as Key extends LifecycleMethod
-      ? never
-      : Component[Key] extends Method
-        ? Key
-        : never
+    Key in keyof Component as Key extends Hooks ? never : Component[Key] extends Method ? Key : never
   ]: Component[Key];
 };
 type ParametersOf<F> = F extends (...parameters: infer List) => unknown ? List : never;
 type ResultOf<F> = F extends (...parameters: never[]) => infer Result ? Awaited<Result> : never;
 type Parameter<F, Index extends number> = ParametersOf<F>[Index];
 
-type TakesSession<F> =
-  unknown extends Parameter<F, 0> ? true : [Parameter<F, 0>] extends [Session | undefined] ? true : false;
+type Takes<F, Caller> =
+  unknown extends Parameter<F, 0> ? true : [Parameter<F, 0>] extends [Caller | undefined] ? true : false;
 type TakesMessage<F> =
   unknown extends Parameter<F, 0> ? true : [Parameter<F, 0>] extends [Session] ? false : true;
 
@@ -44,15 +40,16 @@ type NameOf<Component, Key> = Component extends { handlerNames: infer Names }
     : Key
   : Key;
 
-type RoutesOfService<Name, Component> = {
+/** The handlers of a class: those of its methods, `Hooks` apart, that take a `Caller` first. */
+export type HandlersOf<Class, Prefix extends string, Caller, Hooks> = {
   [
-    Key in keyof Methods<Component> as TakesSession<Methods<Component>[Key]> extends true
-      ? `${Name & string}.${NameOf<Component, Key> & string}`
+    Key in keyof Methods<Class, Hooks> as Takes<Methods<Class, Hooks>[Key], Caller> extends true
+      ? `${Prefix}${NameOf<Class, Key> & string}`
       : never
   ]: {
-    input: Parameter<Methods<Component>[Key], 1>;
-    output: ReplyOf<Methods<Component>[Key]>;
-    progress: ProgressOf<Parameter<Methods<Component>[Key], 2>>;
+    input: Parameter<Methods<Class, Hooks>[Key], 1>;
+    output: ReplyOf<Methods<Class, Hooks>[Key]>;
+    progress: ProgressOf<Parameter<Methods<Class, Hooks>[Key], 2>>;
   };
 };
 
@@ -64,7 +61,9 @@ type Intersection<Union> = (Union extends unknown ? (member: Union) => void : ne
 
 /** The routes of some components, each with the type of its message and of its reply. */
 export type RoutesOf<Components> = Intersection<
-  { [Name in keyof Components]: RoutesOfService<Name, Components[Name]> }[keyof Components]
+  {
+    [Name in keyof Components]: HandlersOf<Components[Name], `${Name & string}.`, Session, LifecycleMethod>;
+  }[keyof Components]
 >;
 
 /** Where `app.rpc` calls. With neither, it is this node if it has the service, and otherwise the others in turn. */

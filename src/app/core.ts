@@ -45,6 +45,8 @@ export class Core implements GreeterHost {
   network: Network;
   /** Whether the node has begun to accept clients, and its first `listen`'s URL. */
   entry: { readonly url: string | undefined } | undefined;
+  /** Told when another node has come or gone, or has changed what it offers. They must not throw. */
+  readonly nodeWatchers = new Set<() => void>();
   readonly multipleLogins: boolean;
   readonly pushRoutes: readonly string[];
   readonly claims: Claims;
@@ -73,8 +75,12 @@ export class Core implements GreeterHost {
     this.pushRoutes = [...pushes.declared.keys()];
     this.composer = new Outbound(this.runtime, this.chains.outbound, pushes);
     this.calls = new Calls(this.runtime);
-    this.dispatcher = new Dispatcher(this.container, this.calls, this.composer, this.chains, (route) =>
-      this.network.endpointFor(route),
+    this.dispatcher = new Dispatcher(
+      this.container,
+      this.calls,
+      this.composer,
+      this.chains,
+      () => this.network,
     );
     this.claims = new Claims(this.container, this.calls, () => this.network);
     this.remotes = new Remotes(this.container, this.calls, this.claims);

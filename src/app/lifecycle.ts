@@ -104,8 +104,11 @@ export class Lifecycle {
     const requests = Promise.all(
       transports.map((transport) => this.#try('Draining a transport', () => transport.drain?.())),
     );
-    for (const plugin of this.#started)
-      await this.#step(`Draining plugin ${plugin.name}`, () => plugin.drain?.(context));
+    await Promise.all(
+      this.#started.map((plugin) =>
+        this.#step(`Draining plugin ${plugin.name}`, () => plugin.drain?.(context), plugin.drainTimeoutMs),
+      ),
+    );
     await services.beforeShutdown(services.all);
 
     core.dispatcher.refusal = new GameError('UNAVAILABLE', SHUTDOWN.message);
@@ -130,9 +133,15 @@ export class Lifecycle {
     this.state = 'stopped';
   }
 
-  #step(what: string, work: () => unknown): Promise<void> {
+  #step(what: string, work: () => unknown, extraMs = 0): Promise<void> {
+    const { sweep, limits } = this.parts.core.runtime;
     return this.#try(what, () =>
-      this.parts.core.runtime.within('lifecycleTimeoutMs', what, Promise.resolve(work())),
+      sweep.within(
+        Promise.resolve(work()),
+        limits.lifecycleTimeoutMs + extraMs,
+        what,
+        'limits.lifecycleTimeoutMs',
+      ),
     );
   }
 

@@ -1,7 +1,7 @@
 import type { Payload } from '../codec/bytes.js';
 import type { GameError } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
-import type { ClientEndpoint } from '../component/client-call.js';
+import type { Elsewhere } from '../component/dispatcher.js';
 import type { RpcSink } from '../component/rpc-call.js';
 import type { ClientSession } from '../session/client-session.js';
 import type { Outgoing } from '../session/outgoing.js';
@@ -41,11 +41,21 @@ export interface Arbiter {
   release(name: string, fence: number): Promise<void>;
 }
 
+/** A node that has a service. */
+export interface Provider {
+  readonly id: string;
+  /** How the addresses of what it has begin. It differs at each start. */
+  readonly tag: string;
+  readonly startedAt: number;
+  readonly load: number;
+  readonly draining: boolean;
+}
+
 /** All that an app does beyond its own process. Without a cluster, there is nothing beyond it. */
-export interface Network extends Arbiter {
+export interface Network extends Arbiter, Elsewhere {
   readonly nodeId: string;
-  /** A handler that another node has. */
-  endpointFor(route: string): ClientEndpoint | undefined;
+  /** The nodes that have a service, this one and those that are draining included. */
+  providersOf(service: string): Provider[];
   /** Runs a `@Remote` method, here or elsewhere. */
   call(request: RpcRequest): Promise<Payload>;
   /** The nodes that have a `@Remote` method. */

@@ -18,8 +18,10 @@ export interface Plugin {
   start?(context: PluginContext): unknown;
   /** After every component's `afterInit`, before clients are accepted. */
   ready?(context: PluginContext): unknown;
-  /** When stopping begins, before any `beforeShutdown`. */
+  /** When stopping begins, for all plugins at once, and before any `beforeShutdown`. */
   drain?(context: PluginContext): unknown;
+  /** How much longer than `limits.lifecycleTimeoutMs` its `drain` may take. */
+  readonly drainTimeoutMs?: number | undefined;
   /** After every `shutdown`. It runs even if `start` failed. */
   stop?(context: PluginContext): unknown;
 }

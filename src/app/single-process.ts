@@ -3,12 +3,13 @@ import { GameError } from '../codec/errors.js';
 import type { Container } from '../component/container.js';
 import type { Clock } from '../runtime/clock.js';
 import { sessionLost } from '../session/resumption.js';
-import type { Grant, Network, RpcRequest } from './network.js';
+import type { Grant, Network, Provider, RpcRequest } from './network.js';
 import type { Remotes } from './remotes.js';
 
 /** The network of an app that is in no cluster. */
 export class SingleProcess implements Network {
   readonly nodeId = 'local';
+  readonly tag = '';
   readonly leased = true;
   #fence = 0;
 
@@ -25,6 +26,11 @@ export class SingleProcess implements Network {
 
   nodesWith(route: string): string[] {
     return this.container.remotes.has(route) ? [this.nodeId] : [];
+  }
+
+  providersOf(service: string): Provider[] {
+    const self = { id: this.nodeId, tag: this.tag, startedAt: 0, load: 0, draining: false };
+    return this.container.services.some(({ name }) => name === service) ? [self] : [];
   }
 
   isIdempotent(route: string): boolean {

@@ -133,8 +133,9 @@ export class Arrivals {
   #adopt(notice: Notices['session'], { cargo, recording }: Arrival): void {
     const { core, forwarder } = this;
     const now = core.runtime.clock.now();
-    this.guests.makeWayFor(notice.id);
+    const held = this.guests.makeWayFor(notice.id);
     const session = unpackSession(core, notice, cargo);
+    for (const message of held) session.send(message);
     forwarder.lastNumber = Math.max(forwarder.lastNumber, notice.lastCall);
     for (const visit of notice.visits) {
       forwarder.visits.adopt(

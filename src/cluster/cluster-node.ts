@@ -8,6 +8,7 @@ import {
   type Grant,
   type Network,
   type Outgoing,
+  type Provider,
   type RpcRequest,
 } from '../app/seam.js';
 import type { Payload } from '../codec/bytes.js';
@@ -25,7 +26,7 @@ import { grpcLinks } from './link/grpc-links.js';
 import type { LinkSettings, Links } from './link/wire.js';
 import { Mesh } from './mesh.js';
 import type { ClusterOptions } from './options.js';
-import { describeNode, type NodeInfo } from './peer.js';
+import { describeNode, tagOf, type NodeInfo } from './peer.js';
 import { Placement } from './placement.js';
 import { embeddedRegistry } from './registry/embedded-registry.js';
 import { Lease } from './registry/lease.js';
@@ -40,6 +41,8 @@ const FIRST_LINKS_MS = 1500;
 /** One node: it builds the cluster's parts, starts and stops them, and is the app's network. */
 export class ClusterNode implements Network {
   readonly nodeId: string;
+  readonly #instance = randomBytes(12).toString('hex');
+  readonly tag = tagOf({ instance: this.#instance });
   readonly mesh: Mesh;
   readonly #self: { readonly id: string; draining: boolean };
   readonly #settings: LinkSettings;
@@ -95,6 +98,11 @@ export class ClusterNode implements Network {
       this.#self,
       keepaliveMs,
     );
+    const tellWatchers = (): void => core.nodeWatchers.forEach((watcher) => watcher());
+    mesh
+      .on('offer', (_peer, former) => former && tellWatchers())
+      .on('join', tellWatchers)
+      .on('leave', tellWatchers);
   }
 
   /** Nothing until the node listens. */
@@ -109,10 +117,9 @@ export class ClusterNode implements Network {
     core.network = this;
     await this.#bus.start(this.#settings, core.subscribers);
     const address = await this.#links.start(this.#settings, (wire) => mesh.accept(wire));
-    const instance = randomBytes(12).toString('hex');
     const record = (mesh.record = {
       id: this.nodeId,
-      instance,
+      instance: this.#instance,
       startedAt: clock.now(),
       address,
       type,
@@ -170,6 +177,21 @@ export class ClusterNode implements Network {
     return this.#rpc.nodesWith(route);
   }
 
+  providersOf(service: string): Provider[] {
+    const { record, peers } = this.mesh;
+    const services = this.core.container.services.map(({ name }) => name);
+    const self = { record, offer: { services, load: this.#load, draining: this.#self.draining } };
+    return [self, ...peers.values()]
+      .filter(({ offer }) => offer.services.includes(service))
+      .map(({ record: node, offer: { load, draining } }) => ({
+        id: node.id,
+        tag: tagOf(node),
+        startedAt: node.startedAt,
+        load,
+        draining,
+      }));
+  }
+
   isIdempotent(route: string): boolean {
     return this.#rpc.isIdempotent(route);
   }
@@ -220,8 +242,8 @@ export class ClusterNode implements Network {
   #offer(): Offer {
     const { container, entry, pushRoutes } = this.core;
     const handlers = [...container.handlers].map(
-      ([route, { ordering, timeoutMs, timeoutOption, http }]) =>
-        [route, { ordering, timeoutMs, timeoutOption, http }] as const,
+      ([route, { ordering, timeoutMs, timeoutOption, http, addressed }]) =>
+        [route, { ordering, timeoutMs, timeoutOption, http, addressed }] as const,
     );
     return {
       handlers: Object.fromEntries(handlers),

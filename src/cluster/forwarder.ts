@@ -9,6 +9,7 @@ import {
   type Core,
   type Incoming,
 } from '../app/seam.js';
+import { addressOf, withoutAddress } from '../codec/address.js';
 import { decodeError, toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
 import { MessageType, type Interim } from '../codec/message.js';
@@ -38,7 +39,9 @@ export function fillRelayed(message: Outgoing, flags: number, body: Uint8Array):
 
 export function readPush(reader: ByteReader): Outgoing {
   const flags = reader.varint();
-  const message = new Outgoing(MessageType.Push, 0, readTextField(reader), (flags & Flag.Droppable) !== 0);
+  const route = readTextField(reader);
+  const message = new Outgoing(MessageType.Push, 0, withoutAddress(route), (flags & Flag.Droppable) !== 0);
+  message.address = addressOf(route);
   return fillRelayed(message, flags, readField(reader));
 }
 
@@ -148,7 +151,9 @@ export class Forwarder {
 
   #learn({ offer }: Peer): void {
     const output = outputSpec('raw', undefined);
-    for (const [route, { ordering, timeoutMs, timeoutOption, http }] of Object.entries(offer.handlers)) {
+    for (const [route, { ordering, timeoutMs, timeoutOption, http, addressed }] of Object.entries(
+      offer.handlers,
+    )) {
       const providers = this.#routes.get(route)?.providers ?? new Providers(route);
       // A component's own order is kept on its backend.
       const own = {
@@ -157,6 +162,7 @@ export class Forwarder {
         timeoutMs,
         timeoutOption,
         http,
+        addressed,
         output,
         mailbox: undefined,
         calls: this.#calls,

@@ -68,7 +68,10 @@ export type Marks = Record<string, number>;
 
 /** What a node offers. It sends this when a link opens, and again at each change. */
 export interface Offer {
-  handlers: Record<string, { ordering: Ordering; timeoutMs: number; timeoutOption: string; http: boolean }>;
+  handlers: Record<
+    string,
+    { ordering: Ordering; timeoutMs: number; timeoutOption: string; http: boolean; addressed: boolean }
+  >;
   remotes: Record<string, { idempotent: boolean }>;
   services: string[];
   pushes: readonly string[];

@@ -4,14 +4,13 @@ import type * as ProtoJson from 'protobufjs/ext/protojson.js';
 import {
   Component,
   GameError,
-  Handler,
   loadProto,
   type App,
   type Call,
   type Session,
   type Timer,
 } from '../app/index.js';
-import { rules, type Rules } from '../app/seam.js';
+import { addMethod, rules, type Rules } from '../app/seam.js';
 import { messageOf } from '../codec/errors.js';
 import { anAddress } from './address.js';
 import { toGameError } from './grpc-status.js';
@@ -98,13 +97,13 @@ export class GrpcRemote {
       const path = `/${service.fullName.slice(1)}/${name}`;
       const value = (session: Session, message: unknown, call: Call): Promise<unknown> =>
         this.#call(path, method, session, message, call);
+      const serializer = options.serializer === 'protobuf' ? 'raw' : 'json';
       // Under a key of its own, so that no gRPC method can take the place of a lifecycle hook.
-      const key = `grpc:${name}`;
-      Object.defineProperty(this, key, { value });
-      Handler({ name, auth, timeout, serializer: options.serializer === 'protobuf' ? 'raw' : 'json' })(
+      addMethod(
         this,
-        key,
-        { value },
+        `grpc:${name}`,
+        { kind: 'handler', options: { name, auth, timeout, serializer } },
+        value,
       );
     }
   }

@@ -1,4 +1,13 @@
-import { NO_ID, removeFrom, serviceOf, type Core, type Incoming, type ServedClaim } from '../app/seam.js';
+import {
+  NO_ID,
+  removeFrom,
+  serviceOf,
+  type Core,
+  type Incoming,
+  type Outgoing,
+  type ServedClaim,
+} from '../app/seam.js';
+import { addressOf, withoutAddress } from '../codec/address.js';
 import { fromErrorBody } from '../codec/error-body.js';
 import type { CloseReason, GameError } from '../codec/errors.js';
 import type { ByteReader } from '../codec/varint.js';
@@ -79,11 +88,14 @@ export class Guests {
     else this.#detach(session);
   }
 
-  /** The session has moved to this very node, where it is now a client's own. */
-  makeWayFor(id: string): void {
+  /** The session has moved to this very node, where it is now a client's own. Returns the pushes held for it. */
+  makeWayFor(id: string): Outgoing[] {
     const session = this.#moving.get(id)?.session;
-    session?.onClosed({ code: 'MOVED', message: 'The session moved to this node as its gate' });
-    if (session) this.#detach(session);
+    if (!session) return [];
+    const held = session.takeHeldPushes();
+    session.onClosed({ code: 'MOVED', message: 'The session moved to this node as its gate' });
+    this.#detach(session);
+    return held;
   }
 
   /** Ends the waits for sessions that are between gates. */
@@ -134,8 +146,9 @@ export class Guests {
     const id = flags & Flag.Notify ? NO_ID : number;
     const incoming: Incoming = {
       id,
-      route,
+      route: withoutAddress(route),
       nodeType: undefined,
+      address: addressOf(route),
       body: readField(reader),
       compressed: false,
       headers,

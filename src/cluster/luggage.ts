@@ -99,9 +99,9 @@ export function unpackSession(core: Core, luggage: Luggage, cargo: readonly Uint
 }
 
 export function packIncoming({ incoming, usedHeaders }: ClientCall, now: number): PackedCall['incoming'] {
-  const { id, route, nodeType, wants, hop } = incoming;
+  const { id, route, nodeType, address, wants, hop } = incoming;
   const packedHop = hop && { count: hop.count, leftMs: hop.deadline - now, json: hop.json };
-  return { id, route, nodeType, wants, compressed: false, headers: usedHeaders, hop: packedHop };
+  return { id, route, nodeType, address, wants, compressed: false, headers: usedHeaders, hop: packedHop };
 }
 
 export function unpackIncoming(

@@ -27,9 +27,12 @@ export function describeNode({ id, type, version, labels, address }: NodeRecord,
   return { id, type, version, labels, services, load, address, gate, clientUrl, draining };
 }
 
+export const tagOf = ({ instance }: Pick<NodeRecord, 'instance'>): string => instance.slice(0, 8);
+
 /** Another node, for as long as one link to it lasts. */
 export class Peer {
   readonly id: string;
+  readonly tag: string;
   readonly topics = new Set<string>();
   /** The work that this node has given it since it last reported its load. */
   assigned = 0;
@@ -42,6 +45,7 @@ export class Peer {
     public offer: Offer,
   ) {
     this.id = record.id;
+    this.tag = tagOf(record);
   }
 
   get info(): NodeInfo {

@@ -8,6 +8,7 @@ import {
   type Core,
   type Incoming,
 } from '../app/seam.js';
+import { withAddress } from '../codec/address.js';
 import { fromErrorBody } from '../codec/error-body.js';
 import { GameError, internalError, type CloseReason } from '../codec/errors.js';
 import { MessageType, type Interim } from '../codec/message.js';
@@ -23,7 +24,11 @@ const flagsOf = ({ isJson, error, droppable, interim = 0 as Interim }: Outgoing)
   (interim << EXTRA_SHIFT);
 
 export function writePush(writer: FrameWriter, type: number, message: Outgoing): FrameWriter {
-  return writer.begin(type).varint(flagsOf(message)).field(message.route).field(message.payload);
+  return writer
+    .begin(type)
+    .varint(flagsOf(message))
+    .field(withAddress(message.address, message.route))
+    .field(message.payload);
 }
 
 /** A call from a gate that this backend has not finished. */
@@ -103,6 +108,13 @@ export class RemoteSession extends BaseSession {
     barrier.withheld = true;
     barrier.pending = new Promise((resolve) => (this.#release = resolve));
     this.send(barrier);
+  }
+
+  /** The pushes that it holds, for the session that takes its place on this node. */
+  takeHeldPushes(): Outgoing[] {
+    const held = this.waiting?.messages.filter(({ type }) => type === MessageType.Push) ?? [];
+    this.waiting?.drop();
+    return held;
   }
 
   unpause(): void {

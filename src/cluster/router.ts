@@ -52,7 +52,12 @@ export class Router {
   /** `last` is the node that served this session's last call to the service. */
   route(call: ClientCall, providers: Providers, last: Peer | undefined): Destination {
     const rule = this.#rules.get(providers.service);
-    const { nodeType } = call.incoming;
+    const { nodeType, address } = call.incoming;
+    if (address !== undefined) {
+      const peer = providers.all.find(({ tag }) => address.startsWith(tag));
+      if (peer) return { peer, key: undefined };
+      throw new GameError('UNAVAILABLE', 'The node that the call is addressed to cannot be reached');
+    }
     let peers = providers.open;
     if (nodeType !== undefined && providers.all.some(({ record }) => record.type === nodeType)) {
       peers = peers.filter(({ record }) => record.type === nodeType);

@@ -1,4 +1,5 @@
 import { NO_ID, removeFrom, type ClientCall, type ClientSession } from '../app/seam.js';
+import { withAddress } from '../codec/address.js';
 import { EXTRA_SHIFT, Flag, Frame, packHeaders, type Patch, type SessionState } from './frames.js';
 import type { PackedVisit } from './luggage.js';
 import type { Peer } from './peer.js';
@@ -73,7 +74,7 @@ export class Visit<Sent extends SentCall = SentCall> {
   }
 
   send(sent: Sent, key: string | undefined, leftMs: number): void {
-    const { id, route, body, hop, wants } = sent.call.incoming;
+    const { id, route, address, body, hop, wants } = sent.call.incoming;
     this.sync();
     this.peer.writer
       .begin(Frame.Call)
@@ -82,7 +83,7 @@ export class Visit<Sent extends SentCall = SentCall> {
       .varint((id === NO_ID ? Flag.Notify : 0) | (hop?.json ? Flag.Json : 0) | (wants << EXTRA_SHIFT))
       .varint(hop?.count ?? 0)
       .varint(Math.max(0, Math.ceil(leftMs)))
-      .field(route)
+      .field(withAddress(address, route))
       .field(key ?? '')
       .field(packHeaders(sent.call.usedHeaders))
       .field(body)

@@ -13,7 +13,11 @@ export type BuiltInErrorCode =
   | 'DISCONNECTED'
   | 'OUTDATED_CLIENT'
   | 'SERVICE_LOST'
-  | 'SESSION_LOST';
+  | 'SESSION_LOST'
+  | 'ROOM_FULL'
+  | 'ROOM_LOCKED'
+  | 'ALREADY_IN_ROOM'
+  | 'NOT_IN_ROOM';
 
 /** A built-in code, or any code of the game's own. */
 export type ErrorCode = BuiltInErrorCode | (string & {});

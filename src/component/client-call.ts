@@ -16,12 +16,19 @@ import type { CallTerms, Endpoint } from './call-terms.js';
 import { Invocation, type Calls } from './invocation.js';
 import { packValue } from './rpc-call.js';
 
+/** Must not throw. */
+export type MailboxOf = (call: ClientCall) => Mailbox | undefined;
+
 /** A route that clients can call. */
 export interface ClientEndpoint extends Endpoint {
   readonly ordering: Ordering;
   readonly output: BodySpec;
   /** It is also served over HTTP. */
   readonly http: boolean;
+  /** Its calls may have an address. */
+  readonly addressed: boolean;
+  /** The mailbox that a call waits in after its session's, if that depends on the call. */
+  readonly mailboxOf?: MailboxOf | undefined;
   /** Returns the reply, or a promise of it. */
   run(call: ClientCall): unknown;
 }
@@ -82,6 +89,7 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
       id: this.id,
       route,
       nodeType: undefined,
+      address: undefined,
       body,
       compressed: false,
       headers: this.usedHeaders,
@@ -167,6 +175,10 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
     return { session: this.session.id, route: this.route };
   }
 
+  protected override findSharedMailbox(): Mailbox | undefined {
+    return this.endpoint.mailboxOf ? this.endpoint.mailboxOf(this) : this.endpoint.mailbox;
+  }
+
   protected run(): unknown {
     // What a client sent before it went away still runs. What it sent before the server threw it out does not.
     return this.session.thrownOut ? undefined : this.endpoint.run(this);
@@ -190,7 +202,10 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
     const { session } = this;
     this.#next = undefined;
     this.calls.runtime.log.logger.debug({ ...this.logFields, code: error.code }, error.message);
-    if (!session.closeReason) session.send(this.outbound.error(session, this.id, this.route, error, this));
+    if (session.closeReason) return;
+    const message = this.outbound.error(session, this.id, this.route, error, this);
+    if (this.id === NO_ID) message.address = this.incoming.address;
+    session.send(message);
   }
 
   protected onFinished(): void {

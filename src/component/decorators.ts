@@ -123,7 +123,32 @@ export function marksOf(component: object): Map<string, Mark> {
   return new Map([...(parent ? marksOf(parent) : []), ...(own ?? [])]);
 }
 
-function expectCalled(name: string, options: unknown, argumentCount: number): void {
+/**
+ * As `marksOf`, before there is an instance. In the standard dialect it misses a method that a later decorator
+ * has replaced.
+ */
+export function marksOfPrototype(prototype: object): Map<string, Mark> {
+  const parent = Object.getPrototypeOf(prototype) as object | null;
+  const marks = parent ? marksOfPrototype(parent) : new Map<string, Mark>();
+  for (const [key, { value }] of Object.entries(Object.getOwnPropertyDescriptors(prototype))) {
+    const mark = typeof value === 'function' && (Reflect.getOwnMetadata(MARKED, value) as Mark | undefined);
+    if (mark) marks.set(key, mark);
+  }
+  return new Map([...marks, ...marksOf(prototype)]);
+}
+
+/** Makes a function a route of one component, for a plugin whose routes are not known when it is written. */
+export function addMethod(
+  component: object,
+  key: string,
+  mark: Mark,
+  value: (...all: never[]) => unknown,
+): void {
+  Object.defineProperty(component, key, { value });
+  addMark(component, key, mark);
+}
+
+export function expectCalled(name: string, options: unknown, argumentCount: number): void {
   if (typeof options === 'function' || argumentCount > 1)
     throw new TypeError(`Write @${name}() with parentheses`);
 }
@@ -141,8 +166,7 @@ function methodDecorator(
       const key = context.name;
       if (context.kind !== 'method' || context.static || context.private || typeof key !== 'string')
         throw misplaced(key);
-      markOnce(target as object, key);
-      const mark = toMark(`@${name} on ${key}`, undefined);
+      const mark = markOnce(target as object, key, toMark(`@${name} on ${key}`, undefined));
       // This dialect hides the prototype, and `context.metadata` needs a symbol that Node 20 lacks.
       context.addInitializer(function () {
         addMark(this, key, mark);
@@ -153,17 +177,21 @@ function methodDecorator(
     if (typeof target !== 'object' || typeof key !== 'string' || typeof descriptor?.value !== 'function') {
       throw misplaced(key);
     }
-    markOnce(descriptor.value as object, key);
     const types = Reflect.getOwnMetadata('design:paramtypes', target!, key) as unknown[] | undefined;
-    addMark(target!, key, toMark(`@${name} on ${key}`, types?.[1]));
+    addMark(
+      target!,
+      key,
+      markOnce(descriptor.value as object, key, toMark(`@${name} on ${key}`, types?.[1])),
+    );
   };
 }
 
-function markOnce(method: object, key: string): void {
+function markOnce(method: object, key: string, mark: Mark): Mark {
   if (Reflect.hasOwnMetadata(MARKED, method)) {
     throw new TypeError(`${key} is decorated twice. A method is either a @Handler or a @Remote, once`);
   }
-  Reflect.defineMetadata(MARKED, true, method);
+  Reflect.defineMetadata(MARKED, mark, method);
+  return mark;
 }
 
 function addMark(holder: object, key: string, mark: Mark): void {

@@ -4,7 +4,7 @@ import type { HookChains } from '../pipeline/pipeline.js';
 import { WireStage, type Intake } from '../pipeline/wire-stage.js';
 import { didYouMean } from '../runtime/suggestion.js';
 import type { BaseSession } from '../session/base-session.js';
-import { splitNodeType, type Incoming } from '../session/call.js';
+import { splitRoute, type Incoming } from '../session/call.js';
 import type { ClientSession } from '../session/client-session.js';
 import type { Mailbox } from '../session/mailbox.js';
 import { ClientCall, type CallOwner, type ClientEndpoint } from './client-call.js';
@@ -14,6 +14,14 @@ import type { Calls } from './invocation.js';
 
 /** A waiting body is copied if it would keep this much more than itself in memory. */
 const MAX_PINNED_BYTES = 8192;
+
+/** What a dispatcher needs to know of other nodes. */
+export interface Elsewhere {
+  /** How the addresses of what this node has begin. */
+  readonly tag: string;
+  /** A handler that another node has. */
+  endpointFor(route: string): ClientEndpoint | undefined;
+}
 
 /** Finds the handler for each message of a client, and queues the call in its order. */
 export class Dispatcher implements Intake, CallOwner {
@@ -26,21 +34,20 @@ export class Dispatcher implements Intake, CallOwner {
     private readonly calls: Calls,
     private readonly outbound: Outbound,
     chains: HookChains,
-    /** Finds a route that this node lacks. */
-    private readonly elsewhere: (route: string) => ClientEndpoint | undefined,
+    private readonly network: () => Elsewhere,
   ) {
     this.wire = new WireStage(calls.runtime, chains, this);
   }
 
   receive(session: ClientSession, incoming: Incoming): void {
-    if (!this.container.handlers.has(incoming.route)) splitNodeType(incoming);
+    if (!this.container.handlers.has(incoming.route)) splitRoute(incoming);
     this.wire.receive(session, incoming);
   }
 
   admit(session: BaseSession, incoming: Incoming, turn?: Mailbox): void {
-    const { route, hop, headers } = incoming;
+    const { route, address, hop, headers } = incoming;
     if (this.refusal && !hop) return this.refuse(session, incoming, this.refusal);
-    const endpoint = this.find(route);
+    const endpoint = address === undefined ? this.find(route) : this.#findAt(address, route);
     if (!endpoint) return this.refuse(session, incoming, this.#notFound(session, route));
     const terms =
       hop || headers ? { deadline: hop?.deadline ?? Infinity, headers, claim: undefined } : undefined;
@@ -50,7 +57,14 @@ export class Dispatcher implements Intake, CallOwner {
   }
 
   find(route: string): ClientEndpoint | undefined {
-    return this.container.handlers.get(route) ?? this.elsewhere(route);
+    return this.container.handlers.get(route) ?? this.network().endpointFor(route);
+  }
+
+  /** An address picks the node, so it must not get an ordinary call past its routing rule. */
+  #findAt(address: string, route: string): ClientEndpoint | undefined {
+    const network = this.network();
+    const endpoint = (!address.startsWith(network.tag) && network.endpointFor(route)) || this.find(route);
+    return endpoint?.addressed ? endpoint : undefined;
   }
 
   create(
@@ -78,7 +92,7 @@ export class Dispatcher implements Intake, CallOwner {
 
   onCallFinished({ session }: ClientCall, next: Incoming | undefined, turn: Mailbox | undefined): void {
     if (!next) return;
-    splitNodeType(next);
+    splitRoute(next);
     this.admit(session, next, turn);
   }
 

@@ -7,7 +7,7 @@ import { isThenable, type WorkCount } from '../runtime/promises.js';
 import { NO_ID, type Call } from '../session/call.js';
 import type { Mailbox } from '../session/mailbox.js';
 import type { Session } from '../session/session.js';
-import type { ClientCall, ClientEndpoint } from './client-call.js';
+import type { ClientCall, ClientEndpoint, MailboxOf } from './client-call.js';
 import type { Ordering } from './decorators.js';
 import type { Endpoint } from './call-terms.js';
 
@@ -15,6 +15,7 @@ export interface HandlerParts {
   readonly ordering: Ordering;
   readonly auth: boolean;
   readonly http: boolean;
+  readonly mailboxOf: MailboxOf | undefined;
   readonly input: BodySpec;
   readonly output: BodySpec;
   readonly hooks: HookChain<InboundMessage>;
@@ -31,6 +32,8 @@ export class HandlerEndpoint implements ClientEndpoint {
   readonly ordering: Ordering;
   readonly output: BodySpec;
   readonly http: boolean;
+  readonly addressed: boolean;
+  readonly mailboxOf: MailboxOf | undefined;
 
   constructor(
     endpoint: Endpoint,
@@ -44,6 +47,8 @@ export class HandlerEndpoint implements ClientEndpoint {
     this.ordering = parts.ordering;
     this.output = parts.output;
     this.http = parts.http;
+    this.addressed = parts.mailboxOf !== undefined;
+    this.mailboxOf = parts.mailboxOf;
   }
 
   run(call: ClientCall): unknown {

@@ -47,7 +47,8 @@ export abstract class Invocation implements Call, Task, Sleeper {
   streaming = false;
   #sender: StreamSender | undefined;
   protected callerMailbox: Mailbox | undefined;
-  #hasComponentTurn = false;
+  /** The component's or the room's, once the call has been posted there. */
+  sharedMailbox: Mailbox | undefined;
   readonly #abortedBefore: GameError | undefined;
   #started = false;
   #deadline = 0;
@@ -125,14 +126,16 @@ export abstract class Invocation implements Call, Task, Sleeper {
 
   protected onSignalMade(): void {}
 
+  protected findSharedMailbox(): Mailbox | undefined {
+    return this.endpoint.mailbox;
+  }
+
   /** Takes the caller's turn, if the call needs one, and then the component's. */
   start(mailbox?: Mailbox): void {
-    const shared = this.endpoint.mailbox;
-    if (shared && mailbox === shared) {
-      this.#hasComponentTurn = true;
-    } else {
+    if (!this.sharedMailbox) {
       this.callerMailbox = mailbox;
-      if (shared && !this.finished) return shared.post(this);
+      this.sharedMailbox = this.finished ? undefined : this.findSharedMailbox();
+      if (this.sharedMailbox) return this.sharedMailbox.post(this);
     }
     this.#started = true;
     if (this.finished) return this.#releaseTurns();
@@ -289,7 +292,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
   #releaseTurns(): void {
     const own = this.callerMailbox;
     this.callerMailbox = undefined;
-    if (this.#hasComponentTurn) this.endpoint.mailbox!.release();
+    this.sharedMailbox?.release();
     own?.release();
   }
 }

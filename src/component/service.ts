@@ -9,6 +9,7 @@ import { checkValue } from '../runtime/options.js';
 import { WorkCount } from '../runtime/promises.js';
 import type { Call } from '../session/call.js';
 import { Mailbox } from '../session/mailbox.js';
+import type { MailboxOf } from './client-call.js';
 import {
   aName,
   componentOptionsOf,
@@ -39,6 +40,11 @@ export type LifecycleMethod = (typeof LIFECYCLE_METHODS)[number];
 export interface RemoteEndpoint extends Endpoint {
   readonly idempotent: boolean;
   readonly method: (message: unknown, call: Call) => unknown;
+}
+
+/** A plugin's component that stands for many things, such as rooms. Its calls may have an address. */
+export interface Addressed {
+  readonly '~mailboxOf': MailboxOf;
 }
 
 /** What an app gives to all its services. */
@@ -108,6 +114,7 @@ export class Service {
       ordering,
       auth: options.auth ?? shared.auth ?? false,
       http: options.http ?? false,
+      mailboxOf: (this.component as Partial<Addressed>)['~mailboxOf'],
       input: inputSpec(serializer, input, limits),
       output: outputSpec(serializer, options.output),
       hooks,

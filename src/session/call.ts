@@ -1,3 +1,5 @@
+import { addressOf, withoutAddress } from '../codec/address.js';
+
 /** A node's ownership of a key, such as a table or a guild. A key has one owner at a time in the whole cluster. */
 export interface Claim {
   readonly key: string;
@@ -56,10 +58,12 @@ export interface Hop {
 export interface Incoming {
   /** `NO_ID` in a notify. */
   readonly id: number;
-  /** Without a node type. */
+  /** Without a node type or an address. */
   route: string;
   /** The first part of a route that had three. */
   nodeType: string | undefined;
+  /** The room, or the like, that the call is for. */
+  address: string | undefined;
   body: Uint8Array;
   compressed: boolean;
   readonly headers: Record<string, string> | undefined;
@@ -87,9 +91,14 @@ export interface SessionCall {
   steer(steering: Steering): void;
 }
 
-/** Splits `nodeType.service.method`. Hooks see only `service.method`, so a prefix cannot slip past one. */
-export function splitNodeType(incoming: Incoming): void {
+/** Takes an address or a node type off a route. Hooks see only `service.method`, so a prefix cannot slip past one. */
+export function splitRoute(incoming: Incoming): void {
   const { route } = incoming;
+  incoming.address = addressOf(route);
+  if (incoming.address !== undefined) {
+    incoming.route = withoutAddress(route);
+    return;
+  }
   const first = route.indexOf('.');
   const last = route.lastIndexOf('.');
   if (first === last || route.indexOf('.', first + 1) !== last) return;

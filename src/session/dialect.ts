@@ -1,4 +1,5 @@
 import { deflateSync } from 'node:zlib';
+import { withAddress } from '../codec/address.js';
 import { byteLength, readText } from '../codec/bytes.js';
 import { Dictionary } from '../codec/dictionary.js';
 import { encodeProtobufError } from '../codec/error-body.js';
@@ -46,7 +47,8 @@ export class Dialect implements Encoder {
 
   frame(message: Outgoing, { body, compressed }: WireBody): Uint8Array {
     const { type, id, interim } = message;
-    const route = (this.traits.readsCodes && this.dictionary.codeOf(message.route)) || message.route;
+    const name = withAddress(message.address, message.route);
+    const route = (this.traits.readsCodes && this.dictionary.codeOf(name)) || name;
     return encodeDataPacket({
       type,
       id,

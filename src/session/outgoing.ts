@@ -34,6 +34,8 @@ export class Outgoing {
   pending: Promise<void> | undefined;
   /** A hook refused the push, or it could not be serialized in time. */
   withheld = false;
+  /** The room, or the like, that a push is from. */
+  address: string | undefined;
   #encodings: Encoding | undefined;
 
   constructor(

@@ -20,6 +20,7 @@ export function readCall(
     id: type === MessageType.Request ? id : NO_ID,
     route: typeof route === 'string' ? route : (dialect.dictionary.routeOf(route) ?? `#${route}`),
     nodeType: undefined,
+    address: undefined,
     body,
     compressed,
     headers: asked?.headers as Record<string, string> | undefined,

@@ -20,6 +20,10 @@ export class WaitingOutput {
     private readonly owner: OutputOwner,
   ) {}
 
+  get messages(): Outgoing[] {
+    return this.#items.filter((item) => typeof item !== 'function');
+  }
+
   add(item: Outgoing | (() => void)): void {
     this.#items.push(item);
     if (typeof item === 'function') return;
