@@ -9,6 +9,8 @@ export default defineConfig({
       { find: /^kumquat$/, replacement: source('src/app/index.ts') },
       { find: /^kumquat\/plugin$/, replacement: source('src/app/seam.ts') },
       { find: /^kumquat\/client$/, replacement: source('client-js/node.ts') },
+      { find: /^kumquat\/client\/room$/, replacement: source('client-js/room/index.ts') },
+      { find: /^kumquat\/client\/schema$/, replacement: source('client-js/room/schema.ts') },
       { find: /^kumquat\/(\w+)$/, replacement: source('src/$1/index.ts') },
     ],
   },

@@ -20,9 +20,11 @@ await build({
   globalName: 'kumquat',
   outfile: 'dist/kumquat.js',
 });
-await build({
-  ...forBrowsers,
-  entryPoints: ['examples/chat/page.ts'],
-  format: 'esm',
-  outfile: 'examples/chat/public/page.js',
-});
+for (const example of ['chat', 'arena']) {
+  await build({
+    ...forBrowsers,
+    entryPoints: [`examples/${example}/page.ts`],
+    format: 'esm',
+    outfile: `examples/${example}/public/page.js`,
+  });
+}

@@ -7,7 +7,7 @@ import { dial, next } from '../support/server.js';
 import { ETCD, NATS, startEtcd, startNats } from '../support/servers.js';
 
 async function startChat(...words) {
-  const launcher = launchTs('examples/chat/cluster.ts', words, { PORT: '0' });
+  const launcher = launchTs('examples/launch-cluster.ts', ['chat', ...words], { PORT: '0' });
   await launcher.printed(/Ctrl\+C/);
   const urls = launcher.output().match(/http:\S+/g)!;
   return {

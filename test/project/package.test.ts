@@ -87,7 +87,7 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
 
     symlinkSync(join(ROOT, 'node_modules'), join(checkout, 'node_modules'));
     const tarball = (await must(checkout, 'npm', 'pack', '--silent')).trim();
-    projects.tarball = await install('tarball', join(checkout, tarball), 'zod');
+    projects.tarball = await install('tarball', join(checkout, tarball), 'zod', '@colyseus/schema@5');
   }, 480_000);
 
   const dialects = {
@@ -134,6 +134,27 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
     }
   });
 
+  test.each(Object.keys(dialects))('rooms and their types hold with %s decorators', async (dialect) => {
+    const files = { 'main.ts': readFileSync(join(ROOT, 'test/fixtures/typed-rooms.ts')) };
+    const cwd = writeProject(join(projects.tarball!, `rooms-${dialect}`), files, dialects[dialect]);
+    await must(cwd, TSC);
+    for (const entry of [['out/main.js'], [...TSX, 'main.ts']])
+      expect(await must(cwd, process.execPath, ...entry)).toBe('ada 6 1\n');
+  });
+
+  test('rooms need @colyseus/schema only for state, and then name it', async () => {
+    const code = `import { createApp } from 'kumquat'; import { Room, rooms } from 'kumquat/room'; import 'kumquat/client/room';
+      for (const sync of [undefined, 'schema']) {
+        class Table {}
+        Room({ sync })(Table);
+        const app = createApp({ plugins: [rooms({ table: Table })] });
+        console.log(await app.start().then(() => app.stop(), (error) => error.message));
+      }`;
+    expect(await must(projects.git, process.execPath, '--input-type=module', '-e', code)).toMatch(
+      /^undefined\n.*npm install @colyseus\/schema\n$/,
+    );
+  });
+
   test('the cluster is not loaded unless imported, and names the package that it lacks', async () => {
     const code = `import { createApp } from 'kumquat'; import { cluster } from 'kumquat/cluster';
       await createApp({ plugins: [cluster()] }).start().catch((error) => console.log(error.message));`;
@@ -149,7 +170,7 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
       platform: 'node',
       format: 'esm',
     });
-    expect(Object.keys(metafile.inputs).filter((file) => file.includes('/cluster/'))).toEqual([]);
+    expect(Object.keys(metafile.inputs).filter((file) => /\/(cluster|room)\//.test(file))).toEqual([]);
   });
 
   const pages = readdirSync(join(ROOT, 'docs')).filter(

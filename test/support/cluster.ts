@@ -98,7 +98,7 @@ export async function localCluster(shared = {}) {
       ...appOptions,
       limits,
       components: { ...appOptions.components, witness },
-      plugins: [plugin],
+      plugins: [plugin, ...(appOptions.plugins ?? [])],
     });
     onTestFinished(() => app.stop());
     const address = gate ? await app.listen({ port }) : await app.start();

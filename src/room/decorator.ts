@@ -1,0 +1,110 @@
+import 'reflect-metadata';
+import type { Schema, SerializerOption, Session } from '../app/index.js';
+import { aSchema, aSerializer, expectCalled, rules, type Rules } from '../app/seam.js';
+import { isProtobufType } from '../codec/protobuf.js';
+import type { StateSync } from './state-sync.js';
+import type { RoomClass } from './types.js';
+
+/** What clients can ask for, beside the queue and their own seats. */
+export type RoomAction = 'create' | 'joinOrCreate' | 'joinById' | 'list';
+
+/** How a queue forms matches. */
+export interface QueueOptions {
+  /** Players in a match. */
+  size: number;
+  /** Asked once for each player who queues. Default: 0 for all. */
+  rating?: (session: Session) => number | PromiseLike<number>;
+  /** How far apart the ratings in a match may be at first. Default 100. */
+  spread?: number;
+  /** How much that grows with each second of the longest wait in the match. Default 25. */
+  widenPerSecond?: number;
+  /** The longest wait. Past it: `TIMEOUT`. Default 5 minutes. */
+  timeoutMs?: number;
+}
+
+/** The options of `@Room`. */
+export interface RoomOptions {
+  /** Seats. Default: the queue's `size`, or else 100. */
+  capacity?: number;
+  /** The time between calls of `onTick`. Default: no ticks. */
+  tickMs?: number;
+  /** How many ticks run back to back after a delay. The rest are skipped and reported. Default 5. */
+  maxCatchUpTicks?: number;
+  /** Keeps the room's `state` field in step on its clients. `schema` needs `@colyseus/schema`. Default: no state. */
+  sync?: 'schema' | StateSync;
+  /** The time between patches of the state. Default: after each tick, or else 50 ms. */
+  patchMs?: number;
+  /** Checks the options that a client gives in joining: any Standard Schema. */
+  input?: Schema;
+  /** The metadata fields that clients can filter by. A room that a client causes starts with its filter. Default: none. */
+  filterBy?: readonly string[];
+  /** Default: all. */
+  allow?: readonly RoomAction[];
+  /** Lets clients queue. A match gets a room that is locked and not listed. */
+  queue?: QueueOptions;
+  /** Refuse sessions that are not bound, with `UNAUTHENTICATED`. Default false. */
+  auth?: boolean;
+  /** How long a user's seat is kept after the session has ended. Default 30 s. */
+  keepSeatMs?: number;
+  /** How long the room lasts with no seat taken. It may be `Infinity`. Default 0. */
+  keepEmptyMs?: number;
+  /** For its handlers. Default: the app's. */
+  serializer?: SerializerOption;
+  /** For its handlers and hooks, in milliseconds. Default: `limits.handlerTimeoutMs`. */
+  timeout?: number;
+}
+
+const ROOM = 'kumquat:room';
+const { aDuration, aWholeNumber, aListOf, either, oneOf, rule } = rules;
+export const aCapacity = aWholeNumber(1, 100_000);
+export const aWait = either(aDuration, oneOf(0));
+const aStep = rule('a number of milliseconds, 1 or more', (ms) => Number.isFinite(ms) && Number(ms) >= 1);
+const aDistance = rule('a number, 0 or more', (value) => typeof value === 'number' && value >= 0);
+
+const RULES: Rules<RoomOptions> = {
+  capacity: aCapacity,
+  tickMs: aStep,
+  maxCatchUpTicks: aWholeNumber(1, 1000),
+  sync: either(oneOf('schema'), rules.withMethods('a StateSync', 'track')),
+  patchMs: aStep,
+  input: rule(
+    'a Standard Schema (zod, valibot, arktype)',
+    (value) => aSchema.test(value) && !isProtobufType(value),
+  ),
+  filterBy: aListOf(rules.aString),
+  allow: aListOf(oneOf('create', 'joinOrCreate', 'joinById', 'list')),
+  queue: rules.anObject,
+  auth: rules.aBoolean,
+  keepSeatMs: aWait,
+  keepEmptyMs: rule('a number of milliseconds, or Infinity', (ms) => aDistance.test(ms)),
+  serializer: aSerializer,
+  timeout: aDuration,
+};
+const QUEUE_RULES: Rules<QueueOptions> = {
+  size: aWholeNumber(1, 1000),
+  rating: rules.aFunction,
+  spread: aDistance,
+  widenPerSecond: rule('a finite number, 0 or more', (value) => aDistance.test(value) && value !== Infinity),
+  timeoutMs: aDuration,
+};
+
+/**
+ * Marks a class that has one instance for each match. Its `@Handler` methods take a `Player` first.
+ * A subclass inherits its handlers and options.
+ *
+ * @example
+ * \@Room({ capacity: 4 })
+ * class Table {
+ *   constructor(readonly room: RoomContext) {}
+ * }
+ */
+export function Room(options: RoomOptions = {}): (target: RoomClass, context?: unknown) => void {
+  expectCalled('Room', options, arguments.length);
+  rules.checkOptions('@Room', options, RULES);
+  if (options.queue) rules.checkOptions('@Room: queue', options.queue, QUEUE_RULES, ['size']);
+  return (target) => Reflect.defineMetadata(ROOM, { ...roomOptionsOf(target), ...options }, target);
+}
+
+export function roomOptionsOf(target: object): RoomOptions | undefined {
+  return Reflect.getMetadata(ROOM, target) as RoomOptions | undefined;
+}

@@ -1,0 +1,102 @@
+import type { BaseSession } from '../app/seam.js';
+import { GameError } from '../codec/errors.js';
+import { RoomPush, type Welcome } from '../codec/room-protocol.js';
+import type { LiveRoom } from './live-room.js';
+import type { Guest, Reservation } from './reservations.js';
+import { ownPush, type Seat } from './seat.js';
+
+/** A refusal that is no fault of the guest's, for whom another room may do. */
+export class Turnaway extends GameError {}
+
+export const roomNotFound = (): Turnaway => new Turnaway('NOT_FOUND', 'There is no such room');
+
+/** Reserves a seat, or throws. Nothing here awaits, which is what makes it atomic. */
+export function reserve(room: LiveRoom, guest: Guest, founder: boolean, onlyBack: boolean): void {
+  const seat = room.seating.find(guest.sessionId, guest.uid);
+  if (room.closed || room.failure || (onlyBack && !seat)) throw roomNotFound();
+  expectNotSeated(seat, guest.sessionId);
+  const former = room.reservations.find(guest);
+  const others = room.taken - (former && !former.returning ? 1 : 0);
+  if (!seat) expectSpace(room, others, founder || former?.founder === true);
+  room.reservations.add(guest, founder, seat !== undefined);
+  room.onSeatsChanged();
+}
+
+/** Seats a guest who has a reservation, through the room's hooks, in one turn. */
+export async function enter(
+  room: LiveRoom,
+  session: BaseSession,
+  sync: string | undefined,
+  signal: AbortSignal,
+): Promise<Welcome> {
+  const reservation = room.reservations.ofSession(session.id);
+  if (!reservation)
+    throw new Turnaway('NOT_FOUND', 'No seat is reserved in this room, or its time has run out');
+  reservation.keep();
+  try {
+    return await room.turns.mailbox.run(() => admit(room, reservation, session, sync, signal));
+  } finally {
+    reservation.release();
+  }
+}
+
+function expectNotSeated(seat: Seat | undefined, sessionId: string): void {
+  if (seat?.session.id === sessionId && !seat.session.closeReason)
+    throw new Turnaway('ALREADY_IN_ROOM', 'This session is in the room already');
+}
+
+function expectSpace(room: LiveRoom, taken: number, founder: boolean): void {
+  if (room.draining && !founder) throw new Turnaway('UNAVAILABLE', "The room's node is stopping");
+  if (room.locked && !founder) throw new Turnaway('ROOM_LOCKED', 'The room is locked');
+  if (taken >= room.capacity) throw new Turnaway('ROOM_FULL', 'The room is full');
+}
+
+async function admit(
+  room: LiveRoom,
+  { options, founder, returning, release }: Reservation,
+  session: BaseSession,
+  sync: string | undefined,
+  signal: AbortSignal,
+): Promise<Welcome> {
+  const { game, turns, seating } = room;
+  const check = (): Seat | undefined => {
+    signal.throwIfAborted();
+    if (room.failure && founder) throw room.failure;
+    if (room.closed || room.failure) throw roomNotFound();
+    const own = seating.find(session.id, session.uid);
+    expectNotSeated(own, session.id);
+    // A seat that has lapsed meanwhile is not had back at the cost of those who hold reservations.
+    if (!own) expectSpace(room, returning ? room.taken : seating.seats.size, founder);
+    return own;
+  };
+  const format = room.type.sync?.name;
+  if (sync && format && sync !== format)
+    throw new GameError('BAD_REQUEST', `The room's state is in the format "${format}"`);
+
+  check();
+  const auth = await turns.bounded('onAuth', game.onAuth?.(session, options));
+  if (auth === false) throw new GameError('FORBIDDEN', 'The room refused the player');
+  const own = check();
+
+  const seat = own ?? seating.add(session);
+  const welcome = { id: room.id, type: room.type.name, playerId: seat.id, code: room.code, sync: format };
+  const greet = (): void => seat.send(ownPush(room.id, RoomPush.Joined, JSON.stringify(welcome)));
+  try {
+    if (own) await seating.handOver(seat, session, greet);
+    else {
+      release();
+      greet();
+      await turns.bounded('onJoin', game.onJoin?.(seat, options, auth));
+      signal.throwIfAborted();
+    }
+  } catch (error) {
+    seating.remove(seat, { code: 'CANCELLED', message: 'The join failed' });
+    throw error;
+  }
+  if (sync && !seat.left) room.sendState(seat);
+  if (seat.left) throw new GameError('NOT_IN_ROOM', 'The player left the room while joining it');
+  // The session may have dropped or closed before it had the seat.
+  if (session.closeReason) seating.onClosed(session, session.closeReason);
+  else if (!seat.connected) seating.report(seat);
+  return welcome;
+}

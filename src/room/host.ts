@@ -1,0 +1,124 @@
+import type { App, CloseReason } from '../app/index.js';
+import { WorkCount, ignore, type Core } from '../app/seam.js';
+import { toErrorBody, type ErrorBody } from '../codec/error-body.js';
+import { GameError } from '../codec/errors.js';
+import type { RoomInfo } from '../codec/room-protocol.js';
+import { Turnaway, reserve, roomNotFound } from './door.js';
+import type { Blueprint, Listing } from './listing.js';
+import { LiveRoom, type RoomHost } from './live-room.js';
+import type { Guest } from './reservations.js';
+import type { RoomType } from './room-type.js';
+import { Roster } from './roster.js';
+import { nameSetting, type Settings } from './settings.js';
+
+const STOPPING: CloseReason = { code: 'SHUTDOWN', message: "The room's node is stopping" };
+
+/** What the matchmaker asks of a room's node. */
+export interface Booking {
+  readonly id: string;
+  /** Set if the room is to be made. */
+  readonly blueprint?: Blueprint | undefined;
+  readonly guests: readonly Guest[];
+  /** Only a seat that the guest has already will do. */
+  readonly onlyBack?: boolean | undefined;
+}
+
+export interface Booked {
+  /** Absent if there is no such room. */
+  readonly listing?: Listing | undefined;
+  /** Why no seat was reserved, if another room or node may do. */
+  readonly refusal?: ErrorBody;
+}
+
+/** The rooms of one type that run on this node. */
+export class Host implements RoomHost {
+  readonly rooms = new Map<string, LiveRoom>();
+  readonly roster = new Roster<LiveRoom>();
+  readonly reservationMs: number;
+  draining = false;
+  readonly #open = new WorkCount();
+
+  constructor(
+    readonly app: App,
+    readonly core: Core,
+    readonly type: RoomType,
+    private readonly settings: Settings,
+    /** `listing` is absent for a room that has closed. */
+    private readonly announce: (id: string, listing: Listing | undefined) => void,
+  ) {
+    this.reservationMs = settings.reservationMs;
+  }
+
+  /** It awaits nothing unless there are no guests, who would otherwise be the ones to hear how `onCreate` went. */
+  async book({ id, blueprint, guests, onlyBack = false }: Booking): Promise<Booked> {
+    const listing = (): Listing | undefined =>
+      this.rooms.get(id)?.closed === false ? this.rooms.get(id)!.listing : undefined;
+    try {
+      for (const guest of guests) this.#expectAllowance(guest, id);
+      const room = blueprint ? this.#add(blueprint) : this.rooms.get(id);
+      if (!room) throw roomNotFound();
+      for (const guest of guests) reserve(room, guest, blueprint !== undefined, onlyBack);
+      const starting = blueprint && room.start(blueprint.options);
+      if (starting && guests.length === 0) {
+        await starting;
+        if (room.failure) throw room.failure;
+      }
+      return { listing: listing() };
+    } catch (error) {
+      if (error instanceof Turnaway) return { listing: listing(), refusal: toErrorBody(error) };
+      throw error;
+    }
+  }
+
+  /** The rooms in which a session, or its user, has a seat. */
+  seatsOf({ sessionId, uid }: Omit<Guest, 'options'>): RoomInfo[] {
+    return [...this.roster.roomsOf(sessionId, uid)]
+      .filter((room) => !room.closed && room.seating.find(sessionId, uid))
+      .map((room) => room.listing.info);
+  }
+
+  /** Makes no more rooms, lets matches end until the deadline, and closes the rest. */
+  async drain(waitMs: number): Promise<void> {
+    const { clock, sweep } = this.core.runtime;
+    this.draining = true;
+    for (const room of this.rooms.values()) room.drain(clock.now() + waitMs);
+    if (waitMs > 0) await sweep.within(this.#open.idle(), waitMs, 'Draining', 'its time').catch(ignore);
+    await this.closeAll();
+  }
+
+  closeAll(): Promise<void> {
+    this.draining = true;
+    for (const room of this.rooms.values()) room.close(STOPPING);
+    return this.#open.idle();
+  }
+
+  onChanged(room: LiveRoom): void {
+    this.announce(room.id, room.closed ? undefined : room.listing);
+  }
+
+  onDisposed(room: LiveRoom): void {
+    this.rooms.delete(room.id);
+    this.#open.end();
+  }
+
+  #add(blueprint: Blueprint): LiveRoom {
+    if (this.draining) throw new Turnaway('UNAVAILABLE', STOPPING.message);
+    if (this.rooms.size >= this.settings.maxRooms) {
+      const text = `The node is at ${nameSetting(this.settings, 'maxRooms')}`;
+      this.core.runtime.log.limited('warn', 'maxRooms', { type: this.type.name }, text);
+      throw new Turnaway('UNAVAILABLE', text);
+    }
+    const room = new LiveRoom(this, blueprint);
+    this.rooms.set(room.id, room);
+    this.#open.begin();
+    this.onChanged(room);
+    return room;
+  }
+
+  #expectAllowance({ sessionId, uid }: Guest, id: string): void {
+    const others = [...this.roster.roomsOf(sessionId, uid)].filter((room) => room.id !== id);
+    if (others.length < this.settings.maxRoomsPerPlayer) return;
+    const text = `The player is at ${nameSetting(this.settings, 'maxRoomsPerPlayer')}`;
+    throw new GameError('RATE_LIMITED', text, { sessionId });
+  }
+}

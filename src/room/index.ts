@@ -1,0 +1,15 @@
+export type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+export { Room, type QueueOptions, type RoomAction, type RoomOptions } from './decorator.js';
+export { rooms, type CreateOptions, type RoomCounts, type Rooms } from './rooms.js';
+export type { RoomsOptions } from './settings.js';
+export type { StateSync, TrackedState } from './state-sync.js';
+export type {
+  Overrun,
+  Player,
+  RoomBroadcastOptions,
+  RoomClass,
+  RoomContext,
+  RoomLifecycle,
+  Tick,
+  View,
+} from './types.js';

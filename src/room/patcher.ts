@@ -1,0 +1,47 @@
+import type { Outgoing } from '../app/seam.js';
+import { NO_BYTES, concat } from '../codec/bytes.js';
+import { RoomPush, StatePart } from '../codec/room-protocol.js';
+import { ownPush, type Seat } from './seat.js';
+import type { TrackedState } from './state-sync.js';
+import type { View } from './types.js';
+
+const HEADS = Object.values(StatePart).map((part) => Uint8Array.of(part));
+
+/** Sends a room's state to its players. It runs within a turn, so they never see half of a change. */
+export class Patcher {
+  constructor(
+    private readonly roomId: string,
+    readonly state: TrackedState,
+    private readonly seats: ReadonlyMap<string, Seat>,
+  ) {}
+
+  patch(): void {
+    const views: View[] = [];
+    for (const { usedView } of this.seats.values()) if (usedView) views.push(usedView);
+    this.state.patch(views, this.#send);
+  }
+
+  /** Pending changes go to the others first: the newcomer would otherwise get them twice. */
+  sendSnapshot(seat: Seat): void {
+    this.patch();
+    seat.send(this.#push(StatePart.Description, this.state.description));
+    seat.send(this.#push(StatePart.Snapshot, this.state.snapshot(seat.usedView)));
+    seat.synced = true;
+  }
+
+  readonly #send = (shared: Uint8Array, own: ReadonlyMap<View, Uint8Array>): void => {
+    // Built before any is sent, since a send can run the game's hooks, and those may encode again.
+    const common = shared.length > 0 ? this.#push(StatePart.Patch, shared) : undefined;
+    const kept = common ? (common.payload as Uint8Array).subarray(1) : NO_BYTES;
+    for (const seat of this.seats.values()) {
+      if (!seat.synced) continue;
+      const extra = seat.usedView && own.get(seat.usedView);
+      const message = extra ? this.#push(StatePart.Patch, kept, extra) : common;
+      if (message) seat.send(message);
+    }
+  };
+
+  #push(part: number, bytes: Uint8Array, more = NO_BYTES): Outgoing {
+    return ownPush(this.roomId, RoomPush.State, concat([HEADS[part]!, bytes, more]));
+  }
+}

@@ -1,0 +1,52 @@
+import type { App, RpcOptions } from '../app/index.js';
+import type { Core, Provider } from '../app/seam.js';
+import { GameError } from '../codec/errors.js';
+
+type Remotes = Record<string, (message: unknown, options?: RpcOptions) => Promise<unknown>>;
+
+/** The nodes that have one type of room, this one included. */
+export class Peers {
+  constructor(
+    private readonly app: App,
+    private readonly core: Core,
+    private readonly type: string,
+  ) {}
+
+  get ownTag(): string {
+    return this.core.network.tag;
+  }
+
+  get all(): Provider[] {
+    return this.core.network.providersOf(this.type);
+  }
+
+  /**
+   * The node that makes matches: the oldest that is not draining. It needs no election, since two that disagree for
+   * a moment only fill rooms less well.
+   */
+  get matchmaker(): Provider {
+    const [first] = this.all.toSorted(
+      (a, b) =>
+        Number(a.draining) - Number(b.draining) || a.startedAt - b.startedAt || (a.id < b.id ? -1 : 1),
+    );
+    if (!first) throw new GameError('UNAVAILABLE', `No node has rooms of "${this.type}" now`);
+    return first;
+  }
+
+  call<Reply>(node: Provider, method: string, message: unknown, options?: RpcOptions): Promise<Reply> {
+    const remotes = this.app.rpc(this.type, { node: node.id }) as Remotes;
+    return remotes[method]!(message, options) as Promise<Reply>;
+  }
+
+  /** Asks the matchmaker, and the next if that one goes. A seat that the first had reserved lapses by itself. */
+  async askMatchmaker<Reply>(method: string, message: () => unknown, options: RpcOptions): Promise<Reply> {
+    for (;;) {
+      const node = this.matchmaker;
+      try {
+        return await this.call<Reply>(node, method, message(), options);
+      } catch (error) {
+        if ((error as GameError).code !== 'UNAVAILABLE' || this.matchmaker.tag === node.tag) throw error;
+      }
+    }
+  }
+}

@@ -1,0 +1,97 @@
+import type { Clock, Provider } from '../app/seam.js';
+import type { Directory } from './directory.js';
+import type { Listing } from './listing.js';
+import type { Peers } from './peers.js';
+
+const DELAY_MS = 20;
+const RETRY_MS = 500;
+const LISTINGS_PER_REPORT = 1000;
+
+/** News of one node's rooms. */
+export interface Report {
+  readonly tag: string;
+  /** Forget what was known of that node before. */
+  readonly reset: boolean;
+  readonly listings: readonly Listing[];
+  readonly closed: readonly string[];
+}
+
+/** Keeps the directory of every node up to date: with all of this node's rooms when they meet, and then with changes. */
+export class Reporter {
+  readonly #own = new Map<string, Listing>();
+  readonly #changed = new Set<string>();
+  /** The tags of the nodes that have had everything but `#changed`. */
+  readonly #informed = new Set<string>();
+  #cancel: (() => void) | undefined;
+  #stopped = false;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly peers: Peers,
+    private readonly directory: Directory,
+  ) {}
+
+  announce(id: string, listing: Listing | undefined): void {
+    if (listing) {
+      this.#own.set(id, listing);
+      this.directory.put(this.peers.ownTag, listing);
+    } else {
+      this.#own.delete(id);
+      this.directory.remove(id);
+    }
+    if (this.#informed.size === 0) return;
+    this.#changed.add(id);
+    this.#flushAfter(DELAY_MS);
+  }
+
+  receive({ tag, reset, listings, closed }: Report): void {
+    const { directory } = this;
+    if (reset) directory.removeWhere((entry) => entry.tag === tag && entry.asking === 0);
+    for (const listing of listings) directory.put(tag, listing);
+    for (const id of closed) directory.remove(id);
+  }
+
+  readonly onNodesChanged = (): void => {
+    const present = new Set(this.peers.all.map(({ tag }) => tag));
+    for (const tag of this.#informed) if (!present.has(tag)) this.#informed.delete(tag);
+    this.directory.removeWhere(({ tag }) => !present.has(tag));
+    if (present.size > 1) this.#flushAfter(0);
+  };
+
+  stop(): void {
+    this.#stopped = true;
+    this.#cancel?.();
+  }
+
+  #flushAfter(delayMs: number): void {
+    if (!this.#stopped) this.#cancel ??= this.clock.setTimer(() => this.#flush(), delayMs);
+  }
+
+  #flush(): void {
+    const changed = [...this.#changed];
+    this.#changed.clear();
+    this.#cancel = undefined;
+    for (const node of this.peers.all) {
+      if (node.tag === this.peers.ownTag) continue;
+      const reset = !this.#informed.has(node.tag);
+      const ids = reset ? [...this.#own.keys()] : changed;
+      this.#informed.add(node.tag);
+      for (let at = 0; at < ids.length || (reset && at === 0); at += LISTINGS_PER_REPORT)
+        this.#send(node, reset && at === 0, ids.slice(at, at + LISTINGS_PER_REPORT));
+    }
+  }
+
+  #send(node: Provider, reset: boolean, ids: readonly string[]): void {
+    const listings = ids.flatMap((id) => this.#own.get(id) ?? []);
+    const report: Report = {
+      tag: this.peers.ownTag,
+      reset,
+      listings,
+      closed: ids.filter((id) => !this.#own.has(id)),
+    };
+    this.peers.call(node, '$report', report).catch(() => {
+      this.#informed.delete(node.tag);
+      this.#flushAfter(RETRY_MS);
+    });
+  }
+}

@@ -1,0 +1,58 @@
+import type { Session } from '../app/index.js';
+import { inputSpec, type Runtime } from '../app/seam.js';
+import { GameError } from '../codec/errors.js';
+import { isRecord } from '../codec/json.js';
+import type { JoinRequest, RoomFilter } from '../codec/room-protocol.js';
+import type { RoomAction } from './decorator.js';
+import type { Guest } from './reservations.js';
+import type { RoomType } from './room-type.js';
+
+const MAX_OPTIONS_LENGTH = 16 * 1024;
+const MAX_TEXT_LENGTH = 64;
+
+const malformed = (what: string): GameError => new GameError('BAD_REQUEST', what);
+const isShortText = (value: unknown): boolean => typeof value === 'string' && value.length <= MAX_TEXT_LENGTH;
+
+/** Checks what clients send to the matchmaking routes of one type. */
+export class Requests {
+  readonly #validate: ((value: unknown) => unknown) | undefined;
+
+  constructor(
+    runtime: Runtime,
+    private readonly type: RoomType,
+  ) {
+    this.#validate = inputSpec('json', type.options.input, runtime.limits).validate;
+  }
+
+  read(message: unknown): JoinRequest & { filter: RoomFilter } {
+    if (!isRecord(message)) throw malformed('The message must be an object');
+    const { id, sync, filter = {} } = message;
+    if (![id, sync].every((text) => text === undefined || isShortText(text)))
+      throw malformed(`"id" and "sync" must be strings of up to ${MAX_TEXT_LENGTH} characters`);
+    if (!isRecord(filter)) throw malformed('"filter" must be an object');
+    for (const [field, value] of Object.entries(filter)) {
+      if (!this.type.options.filterBy.includes(field))
+        throw malformed(`${JSON.stringify(field.slice(0, MAX_TEXT_LENGTH))} is not in the room's "filterBy"`);
+      if (!isShortText(value) && !Number.isFinite(value) && typeof value !== 'boolean')
+        throw malformed(`A filter's value is a number, a boolean or up to ${MAX_TEXT_LENGTH} characters`);
+    }
+    return { ...message, filter } as JoinRequest & { filter: RoomFilter };
+  }
+
+  /** The options travel to the room's node as JSON. */
+  async guest({ id, uid }: Session, { options: given = {} }: JoinRequest): Promise<Guest> {
+    if (JSON.stringify(given).length > MAX_OPTIONS_LENGTH)
+      throw new GameError('TOO_LARGE', `The options of a join are over ${MAX_OPTIONS_LENGTH} characters`);
+    if (!this.#validate && !isRecord(given)) throw malformed('"options" must be an object');
+    return { sessionId: id, uid, options: this.#validate ? await this.#validate(given) : given };
+  }
+
+  allows(action: RoomAction): boolean {
+    return this.type.options.allow.includes(action);
+  }
+
+  expectAllowed(action: RoomAction): void {
+    if (!this.allows(action))
+      throw new GameError('FORBIDDEN', `Rooms of "${this.type.name}" do not have "${action}" in "allow"`);
+  }
+}

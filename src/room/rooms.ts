@@ -1,0 +1,146 @@
+import type { Plugin } from '../app/index.js';
+import { rules, type HandlersOf, type PushBodies } from '../app/seam.js';
+import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+import { checkedMetadata } from './context.js';
+import type { Listing } from './listing.js';
+import type { Order } from './matchmaker.js';
+import { RoomType } from './room-type.js';
+import { RoomService } from './service.js';
+import { settingsOf, type RoomsOptions } from './settings.js';
+import type { Player, RoomClass, RoomLifecycle } from './types.js';
+
+type OptionsIn<Instance, Hook extends string, Index extends number> =
+  Instance extends Record<Hook, (...parameters: infer List) => unknown>
+    ? `${Index}` extends keyof List
+      ? List[Index]
+      : unknown
+    : unknown;
+
+/** What a client needs to know of a room's class. */
+type ApiOf<Instance> = {
+  routes: HandlersOf<Instance, '', Player, keyof RoomLifecycle>;
+  pushes: PushBodies;
+  options: OptionsIn<Instance, 'onCreate', 0> &
+    OptionsIn<Instance, 'onAuth', 1> &
+    OptionsIn<Instance, 'onJoin', 1>;
+  state: Instance extends { state: infer State } ? State : never;
+};
+
+/** A room that the server makes. */
+export interface CreateOptions {
+  /** For `onCreate`, as JSON. */
+  options?: unknown;
+  metadata?: RoomInfo['metadata'];
+  /** Keep it out of lists, and give it a code. Default false. */
+  private?: boolean;
+}
+
+/** What this node has, of all types. */
+export interface RoomCounts {
+  readonly rooms: number;
+  readonly players: number;
+  /** Those in `room.timers`. */
+  readonly timers: number;
+  /** Players in queues. Only the matchmaker's node has any. */
+  readonly queued: number;
+  /** The rooms that it knows of, on all nodes. */
+  readonly listings: number;
+}
+
+/** The plugin that runs rooms. Its type tells clients of them: `matchmaker<typeof game>(client)`. */
+export interface Rooms<Types extends Record<string, RoomClass> = Record<string, RoomClass>> extends Plugin {
+  /** Makes a room with nobody in it, on the least loaded node. It resolves after `onCreate`. */
+  create(
+    type: keyof Types & string,
+    options?: CreateOptions,
+  ): Promise<RoomInfo & { code: string | undefined }>;
+  /** The rooms that are not private, on all nodes. */
+  list(type: keyof Types & string, filter?: RoomFilter): readonly RoomInfo[];
+  counts(): RoomCounts;
+  /** Only carries the types. */
+  readonly '~rooms': { [Name in keyof Types]: ApiOf<InstanceType<Types[Name]>> };
+}
+
+/**
+ * Runs rooms and finds seats in them. A class's key is the name of its type, and of its service.
+ * In a cluster, give it to the nodes that are to run those rooms. Gates do not need it.
+ *
+ * @example
+ * export const game = rooms({ arena: Arena });
+ * const app = createApp({ plugins: [game] });
+ */
+export function rooms<Types extends Record<string, RoomClass>>(
+  classes: Types,
+  options: RoomsOptions = {},
+): Rooms<Types> {
+  rules.checkValue('rooms: the classes', classes, rules.anObject);
+  const settings = settingsOf(options);
+  const types = Object.entries(classes).map(([name, Class]) => new RoomType(name, Class));
+  const services = new Map<string, RoomService>();
+  let owner: unknown;
+  let drainTimeoutMs = 0;
+
+  function serviceOf(type: string): RoomService {
+    rules.checkValue('The type of room', type, rules.oneOf(...Object.keys(classes)));
+    const service = services.get(type);
+    if (!service) throw new Error('Rooms are there once the app has started');
+    return service;
+  }
+
+  const plugin: Omit<Rooms<Types>, '~rooms'> = {
+    name: 'rooms',
+    get drainTimeoutMs() {
+      return drainTimeoutMs;
+    },
+    async start({ core }) {
+      if (owner) throw new Error('This rooms() already belongs to another app. Make one for each');
+      owner = core;
+      drainTimeoutMs = settings.drainTimeoutMs ?? core.runtime.limits.drainTimeoutMs;
+      for (const type of types) await type.load();
+    },
+    // Not before: a room may need any component.
+    async ready({ app, core }) {
+      for (const type of app.state === 'starting' ? types : []) {
+        services.set(type.name, new RoomService(app, core, type, settings));
+        await app.register(type.name, services.get(type.name)!);
+      }
+    },
+    drain: ({ core }) =>
+      core === owner && Promise.all([...services.values()].map((service) => service.drain(drainTimeoutMs))),
+
+    async create(type, given = {}) {
+      rules.checkOptions('rooms.create', given, {
+        options: rules.anObject,
+        metadata: rules.anObject,
+        private: rules.aBoolean,
+      });
+      const { metadata = {}, options: own = {}, private: isPrivate = false } = given;
+      const order: Order = {
+        guests: [],
+        options: own,
+        metadata: checkedMetadata(metadata),
+        private: isPrivate,
+        matched: false,
+      };
+      const { info, code } = await serviceOf(type).peers.askMatchmaker<Listing>('$order', () => order, {});
+      return { ...info, code };
+    },
+    list: (type, filter = {}) => [...serviceOf(type).directory.list(filter)],
+    counts() {
+      const all = [...services.values()];
+      const live = all.flatMap(({ host }) => [...host.rooms.values()]);
+      return {
+        rooms: live.length,
+        players: sum(live, (room) => room.seating.seats.size),
+        timers: sum(live, (room) => room.turns.timers.size),
+        queued: sum(all, ({ queue }) => queue?.size ?? 0),
+        listings: sum(all, ({ directory }) => directory.size),
+      };
+    },
+  };
+  return plugin as Rooms<Types>;
+}
+
+function sum<Item>(items: readonly Item[], count: (item: Item) => number): number {
+  return items.reduce((total, item) => total + count(item), 0);
+}

@@ -1,0 +1,95 @@
+import type { CloseReason, PushOptions } from '../app/index.js';
+import { Outgoing, ignore, toReasonText, type BaseSession } from '../app/seam.js';
+import type { Payload } from '../codec/bytes.js';
+import { MessageType } from '../codec/message.js';
+import type { Player, View } from './types.js';
+
+/** What a push costs in memory beyond its body. */
+const OVERHEAD_BYTES = 100;
+
+/** A push of the room itself. It passes no outbound hook: one that changed or withheld it would break the client. */
+export function ownPush(address: string, route: string, payload: Payload): Outgoing {
+  const message = new Outgoing(MessageType.Push, 0, route, false);
+  message.address = address;
+  message.payload = payload;
+  message.isJson = typeof payload === 'string';
+  return message;
+}
+
+/** What a seat needs from its room. */
+export interface SeatHost {
+  readonly id: string;
+  remove(seat: Seat, reason: CloseReason): void;
+  createView(): View;
+}
+
+/** A player, and the way to their present session. */
+export class Seat implements Player {
+  readonly uid: string;
+  /** Set once the game has asked for it. */
+  usedView: View | undefined;
+  /** The client has a snapshot, and is sent patches. */
+  synced = false;
+  /** What the room's hooks have last been told. */
+  reported: 'present' | 'away' = 'present';
+  reportDue = false;
+  left = false;
+  /** Ends the wait for the player to come back. */
+  cancelWait: () => void = ignore;
+  /**
+   * What was sent since the session moved between this node and another gate. It comes back as another object with
+   * the same id. Unset if more was sent than a resume may miss.
+   */
+  #backlog: Outgoing[] | undefined = [];
+  #backlogBytes = 0;
+
+  constructor(
+    private readonly room: SeatHost,
+    readonly id: string,
+    public session: BaseSession,
+  ) {
+    this.uid = session.uid;
+  }
+
+  get connected(): boolean {
+    return !this.left && this.session.connected && !this.session.closeReason;
+  }
+
+  /** The session goes on, and can continue here with nothing lost. */
+  get moving(): boolean {
+    return this.session.closeReason?.code === 'MOVED' && this.#backlog !== undefined;
+  }
+
+  get view(): View {
+    return (this.usedView ??= this.room.createView());
+  }
+
+  push(route: string, body: unknown, options?: PushOptions): void {
+    if (this.left) return;
+    const message = this.session.host.composer.push(route, body, this.session, options);
+    message.address = this.room.id;
+    this.send(message);
+  }
+
+  kick(reason = 'Kicked from the room'): void {
+    this.room.remove(this, { code: 'KICKED', message: toReasonText(reason) });
+  }
+
+  send(message: Outgoing): void {
+    if (!this.moving) return this.session.send(message);
+    if (message.droppable) return;
+    this.#backlog!.push(message);
+    this.#backlogBytes += message.payload.length + OVERHEAD_BYTES;
+    if (this.#backlogBytes > this.session.host.runtime.limits.maxResumeBytes) this.#backlog = undefined;
+  }
+
+  /** Goes on in another session object. If that is the same session after a move, it gets what it missed. */
+  moveTo(session: BaseSession, catchUp: boolean): void {
+    const backlog = catchUp ? this.#backlog! : [];
+    this.cancelWait();
+    this.session = session;
+    this.#backlog = [];
+    this.#backlogBytes = 0;
+    for (const message of backlog) session.send(message);
+  }
+}

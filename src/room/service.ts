@@ -1,0 +1,170 @@
+import { Component, type App, type Call, type CloseReason, type HandlerOptions } from '../app/index.js';
+import { addMethod, type Addressed, type BaseSession, type ClientCall, type Core } from '../app/seam.js';
+import { isProtobufType } from '../codec/protobuf.js';
+import type { RoomFilter } from '../codec/room-protocol.js';
+import { Directory } from './directory.js';
+import { Host, type Booking } from './host.js';
+import { Lobby } from './lobby.js';
+import { Matchmaker, type Order } from './matchmaker.js';
+import { Members } from './members.js';
+import { Peers } from './peers.js';
+import { Queue, type Application } from './queue.js';
+import { Reporter, type Report } from './reporter.js';
+import type { Guest } from './reservations.js';
+import type { RoomType } from './room-type.js';
+import type { Settings } from './settings.js';
+import { QUIET_MS } from './watch.js';
+
+type Handle = (session: BaseSession, message: unknown, call: ClientCall) => unknown;
+
+/** One type of room as a service of the app. It builds the parts, and gives each its routes. */
+@Component()
+export class RoomService implements Addressed {
+  readonly host: Host;
+  readonly directory: Directory;
+  readonly peers: Peers;
+  readonly queue: Queue | undefined;
+  readonly #core: Core;
+  readonly #reporter: Reporter;
+  readonly #matchmaker: Matchmaker;
+  readonly #lobby: Lobby;
+  readonly #members: Members;
+  /** The routes whose calls take their turn in a room. */
+  readonly #inRoom = new Set<string>();
+
+  constructor(
+    app: App,
+    core: Core,
+    private readonly type: RoomType,
+    settings: Settings,
+  ) {
+    const { clock } = core.runtime;
+    this.#core = core;
+    this.peers = new Peers(app, core, type.name);
+    this.directory = new Directory(clock, settings.maxListedRooms);
+    this.#reporter = new Reporter(clock, this.peers, this.directory);
+    this.host = new Host(app, core, type, settings, (id, listing) => this.#reporter.announce(id, listing));
+    this.#matchmaker = new Matchmaker(clock, type, this.peers, this.directory);
+    this.queue =
+      type.queue && new Queue(clock, type.queue, settings, (order) => this.#matchmaker.create(order));
+    this.#lobby = new Lobby(core.runtime, type, this.peers, this.directory);
+    this.#members = new Members(this.host);
+    this.#addLobbyRoutes();
+    this.#addMemberRoutes();
+    this.#addRemotes();
+  }
+
+  readonly '~mailboxOf' = (call: ClientCall) =>
+    this.#inRoom.has(call.route) ? this.#members.mailboxOf(call) : undefined;
+
+  afterInit(): void {
+    this.#core.nodeWatchers.add(this.#onNodesChanged);
+    this.#onNodesChanged();
+  }
+
+  drain(waitMs: number): Promise<void> {
+    this.#lobby.drain();
+    // By the next microtask the cluster has begun to drain too, and names another matchmaker.
+    queueMicrotask(() => this.queue?.dismiss(true));
+    return this.host.drain(waitMs);
+  }
+
+  /** For a service that is unregistered. When the app stops, it has drained before. */
+  beforeShutdown(): Promise<void> {
+    return this.drain(0);
+  }
+
+  shutdown(): void {
+    this.#core.nodeWatchers.delete(this.#onNodesChanged);
+    this.#reporter.stop();
+  }
+
+  onSessionOpened(session: BaseSession): void {
+    this.#members.onOpened(session);
+  }
+
+  onSessionDropped(session: BaseSession): void {
+    this.#members.onPresence(session);
+  }
+
+  onSessionResumed(session: BaseSession): void {
+    this.#members.onPresence(session);
+  }
+
+  onSessionClosed(session: BaseSession, reason: CloseReason): void {
+    this.#members.onClosed(session, reason);
+  }
+
+  readonly #onNodesChanged = (): void => {
+    const { peers } = this;
+    this.#reporter.onNodesChanged();
+    if (this.queue?.size && peers.all.length > 0 && peers.matchmaker.tag !== peers.ownTag)
+      this.queue.dismiss(false);
+  };
+
+  #addLobbyRoutes(): void {
+    const lobby = this.#lobby;
+    const { handlerTimeoutMs } = this.#core.runtime.limits;
+    // A join waits for `onCreate`, `onAuth` and `onJoin`, and takes its deadline with it to the room.
+    const timeout = Math.max(handlerTimeoutMs, this.type.options.timeout ?? 0);
+    this.#handler('$create', { timeout }, lobby.create.bind(lobby));
+    this.#handler('$joinOrCreate', { timeout }, lobby.joinOrCreate.bind(lobby));
+    this.#handler('$joinById', { timeout }, lobby.joinById.bind(lobby));
+    this.#handler('$enter', { timeout }, (_session, message, call) => this.#members.enter(message, call));
+    this.#handler(
+      '$queue',
+      { timeout: (this.type.queue?.timeoutMs ?? 0) + 2 * timeout },
+      lobby.queue.bind(lobby),
+    );
+    this.#handler('$list', {}, lobby.list.bind(lobby));
+    this.#handler('$watch', { timeout: 3 * QUIET_MS }, lobby.watch.bind(lobby));
+    this.#handler('$seated', {}, lobby.seated.bind(lobby));
+  }
+
+  #addMemberRoutes(): void {
+    const members = this.#members;
+    const { name: type, options: shared, handlers, Class } = this.type;
+    this.#handler('$check', {}, (_session, _message, call) => members.check(call));
+    this.#handler('$leave', { timeout: shared.timeout }, (_session, _message, call) => members.leave(call));
+    this.#inRoom.add(`${type}.$leave`);
+    for (const [key, mark] of handlers) {
+      const { name = key, timeout = shared.timeout, input, output } = mark.options;
+      const typed = [input, output].some(isProtobufType) && typeof shared.serializer === 'string';
+      const serializer = mark.options.serializer ?? (typed ? undefined : shared.serializer);
+      const run: Handle = (_session, message, call) => members.run(key, message, call);
+      // The service looks at how many parameters a handler has.
+      Object.defineProperty(run, 'length', {
+        value: (Class.prototype as Record<string, Handle>)[key]!.length,
+      });
+      // Under a key of its own, so that no handler can take the place of one of these methods.
+      const options = { ...mark.options, name, timeout, serializer };
+      addMethod(this, `handler:${key}`, { ...mark, options }, run);
+      this.#inRoom.add(`${type}.${name}`);
+    }
+  }
+
+  #addRemotes(): void {
+    const matchmaker = this.#matchmaker;
+    const remote = (name: string, method: (message: never, call: Call) => unknown, timeout?: number): void =>
+      addMethod(this, name, { kind: 'remote', options: { timeout } }, method);
+    remote('$report', (report: Report) => this.#reporter.receive(report));
+    remote('$book', (booking: Booking) => this.host.book(booking));
+    remote('$seats', (guest: Guest) => this.host.seatsOf(guest));
+    remote('$order', (order: Order) => matchmaker.create(order));
+    remote('$place', ({ guest, filter }: { guest: Guest; filter: RoomFilter }) =>
+      matchmaker.joinOrCreate(guest, filter),
+    );
+    remote('$find', ({ guest, id, onlyBack }: { guest: Guest; id: string; onlyBack: boolean }) =>
+      matchmaker.joinById(guest, id, onlyBack),
+    );
+    const { queue } = this;
+    if (!queue) return;
+    const timeout = this.type.queue!.timeoutMs + this.#core.runtime.limits.handlerTimeoutMs;
+    remote('$wait', (application: Application, call) => queue.wait(application, call.signal), timeout);
+  }
+
+  #handler(name: string, options: HandlerOptions, handle: Handle): void {
+    const own = { ...options, serializer: 'json', auth: this.type.options.auth } as const;
+    addMethod(this, name, { kind: 'handler', options: own }, handle);
+  }
+}

@@ -1,0 +1,122 @@
+import type { App, CloseReason, PushOptions, Session, Timers } from '../app/index.js';
+import type { PushBodies, PushRoute } from '../app/seam.js';
+
+/** What one player is sent of the state's hidden fields. `tag` selects among an object's hidden fields. */
+export interface View {
+  add(object: object, tag?: number): unknown;
+  remove(object: object, tag?: number): unknown;
+  has(object: object): boolean;
+  /** Shows every item of a hidden collection, now and later. Otherwise each new item needs its own `add`. */
+  subscribe(collection: object): unknown;
+  unsubscribe(collection: object): unknown;
+  clear(): void;
+}
+
+/** Someone who has a seat in a room. The object stays the same for as long as the seat is theirs. */
+export interface Player {
+  /** Short, unique in the room, and safe to show to the others. */
+  readonly id: string;
+  /** The user that the session was bound to when it joined. If that is empty, the seat ends with the session. */
+  readonly uid: string;
+  /** It is another one after the player has logged in afresh. */
+  readonly session: Session;
+  /** False while the player is away and may come back. */
+  readonly connected: boolean;
+  /** Only in a room with `sync`. */
+  readonly view: View;
+  /** Sends to this player's handle of the room. */
+  push<Route extends PushRoute>(route: Route, body: PushBodies[Route], options?: PushOptions): void;
+  /** Takes the player out of the room. The session goes on. */
+  kick(reason?: string): void;
+}
+
+/** Who among a room's players gets a push. */
+export interface RoomBroadcastOptions extends PushOptions {
+  except?: Player;
+  filter?: (player: Player) => boolean;
+}
+
+/** What the constructor of a room's class is given. */
+export interface RoomContext {
+  readonly id: string;
+  readonly type: string;
+  /** Six characters to type in, if the room is private. */
+  readonly code: string | undefined;
+  readonly app: App;
+  /** By id, in the order that they joined. */
+  readonly players: ReadonlyMap<string, Player>;
+  /** Their work takes its turn in the room, and they end with it. */
+  readonly timers: Timers;
+  /** Lowering it removes nobody. */
+  capacity: number;
+  /** A locked room takes nobody new. Players can still come back to their seats. */
+  locked: boolean;
+  /** For lobbies and filters: JSON of up to 4 KiB. It is frozen, so assign a new object to change it. */
+  metadata: Readonly<Record<string, unknown>>;
+  /** Pushes to the players. The body is serialized once. */
+  broadcast<Route extends PushRoute>(
+    route: Route,
+    body: PushBodies[Route],
+    options?: RoomBroadcastOptions,
+  ): void;
+  /** Runs `work` in the room's order. For code outside the room: the room's own code would wait for itself. */
+  invoke<T>(work: () => T | PromiseLike<T>): Promise<T>;
+  /** Ends the room after the present turn: its players get the last state and `reason`, and leave. */
+  close(reason?: string): void;
+}
+
+/** One step of a room's clock. */
+export interface Tick {
+  /** From 1. Steps that were skipped are not counted. */
+  readonly number: number;
+  /** Always the room's `tickMs`. */
+  readonly stepMs: number;
+  /** How long after its time it began. */
+  readonly lateMs: number;
+}
+
+/** The room fell further behind than `maxCatchUpTicks`. */
+export interface Overrun {
+  /** How many steps were given up. */
+  readonly skipped: number;
+  readonly lateMs: number;
+}
+
+/** The methods that are called on a room that has them: one at a time, in turn with its handlers. Each may be async. */
+export interface RoomLifecycle<Options = unknown> {
+  /** First, with the options of whoever caused the room. A throw refuses that player. */
+  onCreate?(options: Options): unknown;
+  /** Refuses a join by throwing a `GameError`, or by returning false. Anything else goes to `onJoin` as `auth`. */
+  onAuth?(session: Session, options: Options): unknown;
+  /** A throw refuses the join, and `onLeave` runs. */
+  onJoin?(player: Player, options: Options, auth: unknown): unknown;
+  /** The player is away, and keeps the seat for now. */
+  onDrop?(player: Player): unknown;
+  /** The player is back, in the same session or a new one. */
+  onResume?(player: Player): unknown;
+  /** Once for each `onJoin`. */
+  onLeave?(player: Player, reason: CloseReason): unknown;
+  /** Every `tickMs`. */
+  onTick?(tick: Tick): unknown;
+  onOverrun?(overrun: Overrun): unknown;
+  /** The node is stopping, and closes the room at `deadline`, in milliseconds since 1970. */
+  onDrain?(deadline: number): unknown;
+  /** Last, after every `onLeave`. */
+  onDispose?(): unknown;
+}
+
+export const ROOM_HOOKS = [
+  'onCreate',
+  'onAuth',
+  'onJoin',
+  'onDrop',
+  'onResume',
+  'onLeave',
+  'onTick',
+  'onOverrun',
+  'onDrain',
+  'onDispose',
+] as const satisfies (keyof RoomLifecycle)[];
+
+/** A class that has `@Room()`. */
+export type RoomClass = new (room: RoomContext) => object;

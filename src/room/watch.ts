@@ -1,0 +1,51 @@
+import type { Clock } from '../app/seam.js';
+import type { GameError } from '../codec/errors.js';
+import type { ListChange, RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+import type { Directory } from './directory.js';
+
+/** A list that does not change is confirmed this often, since a stream that is silent times out. */
+export const QUIET_MS = 20_000;
+
+/** A list of rooms, and then its changes. A reader that is slow gets fewer and larger ones. */
+export async function* watchList(
+  directory: Directory,
+  clock: Clock,
+  filter: RoomFilter,
+  signal: AbortSignal,
+): AsyncGenerator<ListChange> {
+  let known = new Map<string, RoomInfo>();
+  let [changed, due] = [true, true];
+  let wake: (() => void) | undefined;
+  const onChange = (): void => {
+    changed = true;
+    wake?.();
+  };
+  const stopWatching = directory.watch(onChange);
+  let cancelQuiet: (() => void) | undefined;
+  signal.addEventListener('abort', onChange);
+  try {
+    while (!signal.aborted) {
+      if (!changed) {
+        await new Promise<void>((resolve) => (wake = resolve));
+        continue;
+      }
+      changed = false;
+      const list = new Map(directory.list(filter).map((info) => [info.id, info]));
+      const rooms = [...list.values()].filter((info) => known.get(info.id) !== info);
+      const removed = [...known.keys()].filter((id) => !list.has(id));
+      known = list;
+      if (!due && rooms.length + removed.length === 0) continue;
+      due = false;
+      cancelQuiet?.();
+      cancelQuiet = clock.setTimer(() => {
+        due = true;
+        onChange();
+      }, QUIET_MS);
+      yield { rooms, removed };
+    }
+    throw signal.reason as GameError;
+  } finally {
+    cancelQuiet?.();
+    stopWatching();
+  }
+}
