@@ -64,7 +64,8 @@ test('those who queue keep their place when the matchmaker stops', async () => {
   const waiting = [await player(), await player()].map(({ lobby }) => lobby.queue('table'));
   await expect.poll(() => hosts[0].game.counts().queued).toBe(2);
   await hosts[0].app.stop();
-  const handles = await Promise.all([...waiting, (await player()).lobby.queue('table')]);
+  const last = await player();
+  const handles = await Promise.all([...waiting, last.lobby.queue('table')]);
   expect(new Set(handles.map(({ id }) => id)).size).toBe(1);
 });
 

@@ -82,7 +82,7 @@ describe.each(SETUPS)('a room %s', (_where, start) => {
 
   test('is reached only by its members', async () => {
     let runs = 0;
-    const { Table } = tableClass({}, { run: () => void runs++ });
+    const { Table } = tableClass({}, { run: () => runs++ });
     const { player } = await start({ table: Table });
     const [ada, eve] = [await player(), await player()];
     const room = await ada.lobby.create('table');
