@@ -1,8 +1,11 @@
 import { Component, GameError, Group, Handler, loadProto, type ProtobufType, type Session } from 'kumquat';
 
-export function loadBenchTypes(): { Ping: ProtobufType; Join: ProtobufType } {
+let types: { Ping: ProtobufType; Join: ProtobufType } | undefined;
+
+export function benchTypes(): NonNullable<typeof types> {
+  if (types) return types;
   const root = loadProto(new URL('bench.proto', import.meta.url));
-  return { Ping: root.lookupType('bench.Ping'), Join: root.lookupType('bench.Join') };
+  return (types = { Ping: root.lookupType('bench.Ping'), Join: root.lookupType('bench.Join') });
 }
 
 /** The benchmark's routes: in JSON, or in protobuf if given its types. */

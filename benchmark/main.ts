@@ -1,115 +1,83 @@
-// The PingPong benchmark. Progress goes to standard error and results to standard output.
+// The benchmark. Progress goes to standard error and results to standard output.
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
-import { parseArgs } from 'node:util';
-import type { Scenario } from './player.js';
-import { runScenario, type Plan, type Result } from './run-scenario.js';
+import { join } from 'node:path';
+import { chartOf } from './chart.js';
+import { HELP, readPlan, type Plan } from './flags.js';
+import { measure, type Sample } from './measure.js';
+import { pinLoad } from './server-process.js';
+import { preparePeers } from './subjects.js';
+import type { Group } from './suites.js';
+import { summarize, type GroupSummary } from './summary.js';
+import { tableOf } from './table.js';
 
-const HELP = `npm run bench -- [options]
-  --clients N      concurrent clients (1000)
-  --seconds N      time measured per scenario (3)
-  --warmup N       time before that (2)
-  --mode M         only notify or request
-  --transport T    only tcp or ws
-  --serializer S   only json or protobuf
-  --resume N       N rounds with Kumquat's own client, with resume off and on in turn
-  --json           print the results as JSON`;
+const live = process.stderr.isTTY;
+const showProgress = (text: string): unknown => live && process.stderr.write(`\r\x1b[K${text}`);
 
-function positive(name: string, text: string): number {
-  if (Number(text) > 0 && Number.isFinite(Number(text))) return Number(text);
-  throw new Error(`--${name} must be a positive number, not "${text}"`);
-}
-
-function choices<const T extends string>(name: string, chosen: string | undefined, all: T[]): T[] {
-  const kept = all.filter((one) => chosen === undefined || one === chosen);
-  if (kept.length === 0) throw new Error(`--${name} must be ${all.join(' or ')}, not "${chosen}"`);
-  return kept;
-}
-
-function row(result: Result): Record<string, string> {
-  return {
-    mode: result.mode,
-    transport: result.transport,
-    serializer: result.serializer,
-    client: result.client,
-    'messages/s': Math.round(result.messagesPerSecond).toLocaleString('en'),
-    'p50 ms': result.p50Ms.toFixed(2),
-    'p99 ms': result.p99Ms.toFixed(2),
-    'server µs/msg': result.serverCpuUsPerMessage.toFixed(1),
-    'server MiB': result.serverRssMiB.toFixed(0),
-    'limited by': result.loadBusy > result.serverBusy ? 'load' : 'server',
+async function runGroup(
+  group: Group,
+  plan: Plan,
+  pinned: boolean,
+  earlier: readonly GroupSummary[],
+): Promise<GroupSummary> {
+  const saturated = earlier.find(({ name }) => name === group.pacedBy)?.trials;
+  const runs = group.trials.map(({ scenario }, index) => ({
+    scenario: {
+      ...scenario,
+      clients: scenario.clients === 1 ? 1 : Math.ceil(scenario.clients * plan.clientScale),
+      rate: saturated && saturated[index]!.medians.messagesPerSecond / 2,
+    },
+    rounds: [] as Sample[],
+  }));
+  const timing = {
+    pinned,
+    warmupSeconds: plan.warmupSeconds,
+    seconds: plan.seconds * (group.lengthens ?? 1),
   };
-}
-
-function table(rows: Record<string, string>[]): string {
-  const lines = [Object.keys(rows[0] ?? {}), ...rows.map((cells) => Object.values(cells))];
-  const width = (column: number): number => Math.max(...lines.map((line) => line[column]!.length));
-  const pad = (cell: string, column: number): string =>
-    cell[column < 4 ? 'padEnd' : 'padStart'](width(column));
-  return lines.map((line) => line.map(pad).join('  ')).join('\n');
-}
-
-function resumeRatio(results: readonly Result[]): number {
-  const ratios = results.flatMap((on, at) =>
-    at % 2 ? [on.messagesPerSecond / results[at - 1]!.messagesPerSecond] : [],
-  );
-  return ratios.toSorted((a, b) => a - b)[ratios.length >> 1]!;
+  for (let round = 1; round <= plan.rounds; round++) {
+    for (const [index, { label, subject }] of group.trials.entries()) {
+      const { scenario, rounds } = runs[index]!;
+      if (round > 1 && subject.standing && scenario.work === 'idle') continue;
+      const title = `${group.name}, round ${round} of ${plan.rounds}, ${label}`;
+      if (!live) console.error(title);
+      rounds.push(await measure(subject, scenario, timing, (step) => showProgress(`${title}: ${step}`)));
+    }
+  }
+  showProgress('');
+  return summarize(group, runs);
 }
 
 async function main(): Promise<void> {
-  const { values } = parseArgs({
-    options: {
-      clients: { type: 'string', default: '1000' },
-      seconds: { type: 'string', default: '3' },
-      warmup: { type: 'string', default: '2' },
-      mode: { type: 'string' },
-      transport: { type: 'string' },
-      serializer: { type: 'string' },
-      resume: { type: 'string' },
-      json: { type: 'boolean' },
-      help: { type: 'boolean' },
-    },
-  });
-  if (values.help) return console.log(HELP);
-  const plan: Plan = {
-    clients: Math.ceil(positive('clients', values.clients)),
-    seconds: positive('seconds', values.seconds),
-    warmupSeconds: positive('warmup', values.warmup),
+  const plan = readPlan();
+  if (!plan) return console.log(HELP);
+  const peers = preparePeers(plan.groups.flatMap(({ trials }) => trials.map(({ subject }) => subject)));
+  const pinned = pinLoad();
+  const { rounds, seconds, warmupSeconds, out } = plan;
+  const setup = {
+    node: process.version,
+    cpu: cpus()[0]?.model,
+    cores: cpus().length,
+    pinned,
+    rounds,
+    seconds,
+    warmupSeconds,
+    peers,
   };
-  const rounds = values.resume === undefined ? 0 : Math.ceil(positive('resume', values.resume));
-  const clients: Scenario['client'][] = rounds
-    ? Array.from({ length: rounds * 2 }, (_, at) => (at % 2 ? 'resume' : 'no-resume'))
-    : ['lean'];
-  const scenarios: Scenario[] = choices('mode', values.mode, ['notify', 'request']).flatMap((mode) =>
-    choices('transport', values.transport, ['tcp', 'ws']).flatMap((transport) =>
-      choices('serializer', values.serializer, ['json', 'protobuf']).flatMap((serializer) =>
-        clients.map((client) => ({ mode, transport, serializer, client })),
-      ),
-    ),
-  );
+  const caption = `Node ${setup.node}, ${setup.cpu}, ${pinned ? 'one core for the server' : 'cores not pinned'}, medians of ${rounds} × ${seconds} s`;
+  if (!plan.json) console.log([caption, ...Object.entries(peers).map((peer) => peer.join(' '))].join('; '));
 
-  const results: Result[] = [];
-  const live = process.stderr.isTTY;
-  for (const scenario of scenarios) {
-    const label = `[${results.length + 1}/${scenarios.length}] ${Object.values(scenario).join(' ')}`;
-    if (!live) console.error(label);
-    results.push(
-      await runScenario(scenario, plan, (step) => live && process.stderr.write(`\r\x1b[K${label}: ${step}`)),
-    );
+  const groups: GroupSummary[] = [];
+  for (const group of plan.groups) {
+    groups.push(await runGroup(group, plan, pinned, groups));
+    if (!plan.json) console.log(`\n${tableOf(groups.at(-1)!)}`);
   }
-  if (live) process.stderr.write('\r\x1b[K');
 
-  if (values.json) return console.log(JSON.stringify({ plan, results }, undefined, 2));
-  console.log(
-    `PingPong with ${plan.clients} clients, Node ${process.version}, ${cpus().length} × ${cpus()[0]?.model}\n`,
-  );
-  console.log(table(results.map(row)));
-  if (rounds)
-    console.log(
-      `\nWith resume on, the rate is ${resumeRatio(results).toFixed(2)} times that with it off (median of pairs).`,
-    );
-  console.log(
-    '\nA message is one checked round trip. Where the load is the limit, the server could do more.',
-  );
+  const json = JSON.stringify({ setup, groups }, undefined, 2);
+  mkdirSync(out, { recursive: true });
+  writeFileSync(join(out, 'results.json'), json);
+  writeFileSync(join(out, 'chart.svg'), chartOf(groups, caption));
+  const advice = `A ratio is to the first row. Where the load is the limit, the server could do more: compare its CPU.`;
+  console.log(plan.json ? json : `\n${advice}\nWrote results.json and chart.svg in ${out}`);
 }
 
 await main().catch((error: Error) => {

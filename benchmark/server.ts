@@ -1,36 +1,46 @@
 // An ordinary app with the benchmark's routes and default options. It prints one line once it can serve.
 import { parseArgs } from 'node:util';
-import { createApp } from 'kumquat';
-import { forkBackend } from './backend.js';
-import { createBench, loadBenchTypes } from './bench.js';
-import { reportUsage } from './usage.js';
+import { GameError, createApp, type Plugin } from 'kumquat';
+import { forkBackends } from './backend.js';
+import { benchTypes, createBench } from './bench.js';
 
+const [text, flag] = [{ type: 'string' }, { type: 'boolean' }] as const;
 const { values } = parseArgs({
   options: {
     port: { type: 'string', default: '3250' },
-    heartbeat: { type: 'string' },
-    cluster: { type: 'boolean', default: false },
-    // For the process that --cluster starts: the address of the registry that it keeps.
-    backend: { type: 'string' },
-    protobuf: { type: 'boolean', default: false },
-    'messages-per-second': { type: 'string' },
+    heartbeat: text,
+    'messages-per-second': text,
+    protobuf: flag,
+    ordinary: flag,
+    rooms: flag,
+    cluster: flag,
+    backends: { type: 'string', default: '1' },
+    // For the processes that --cluster starts: the address of the registry, and whether to keep it.
+    backend: text,
+    keep: flag,
   },
 });
-const numberOf = (text: string | undefined, scale = 1): number | undefined =>
-  text === undefined ? undefined : Number(text) * scale;
+const numberOf = (given: string | undefined, scale = 1): number | undefined =>
+  given === undefined ? undefined : Number(given) * scale;
 
-const types = values.protobuf ? loadBenchTypes() : undefined;
-const backend = values.cluster && !values.backend ? await forkBackend() : undefined;
-const plugins = [];
+const types = values.protobuf ? benchTypes() : undefined;
+const backends = values.cluster && !values.backend ? await forkBackends(Number(values.backends)) : undefined;
+const plugins: Plugin[] = [];
 if (values.cluster) {
   const { cluster, embeddedRegistry } = await import('kumquat/cluster');
   plugins.push(
-    cluster({ registry: embeddedRegistry({ address: backend?.registry ?? values.backend, keep: !backend }) }),
+    cluster({
+      registry: embeddedRegistry({ address: backends?.registry ?? values.backend, keep: values.keep }),
+    }),
   );
 }
+if (values.rooms && !backends) plugins.push((await import('./field.js')).field);
+const bench = values.ordinary
+  ? new (await import('./ordinary-bench.js')).OrdinaryBench()
+  : createBench(types ?? {});
 
 const app = createApp<Record<string, object>>({
-  components: backend ? {} : { bench: createBench(types ?? {}) },
+  components: backends ? {} : { bench },
   plugins,
   serializer: types ? 'protobuf' : 'json',
   pushes: { pong: { output: types?.Ping }, onShout: { output: types?.Ping } },
@@ -40,11 +50,18 @@ const app = createApp<Record<string, object>>({
   },
   handleSignals: true,
 });
+if (values.ordinary) {
+  const banned = new Set(['mallory']);
+  app.pipeline.inbound.add(({ session }) => {
+    if (banned.has(session.uid)) throw new GameError('FORBIDDEN');
+  });
+}
+
+process.once('disconnect', () => void app.stop()).channel?.unref();
 if (values.backend) {
   await app.start();
-  reportUsage(0, () => app.stop());
+  process.send?.('ready');
 } else {
-  const { port } = await app.listen({ port: Number(values.port) });
-  console.log(JSON.stringify({ ready: true, pids: backend ? [process.pid, backend.pid] : [process.pid] }));
-  reportUsage(port, () => app.stop());
+  await app.listen({ port: Number(values.port) });
+  console.log(JSON.stringify({ ready: true, pids: [process.pid, ...(backends?.pids ?? [])] }));
 }

@@ -1,0 +1,101 @@
+import {
+  MessageType,
+  PacketType,
+  decodeMessage,
+  encodeDataPacket,
+  encodePacket,
+  encodeProtobuf,
+} from 'kumquat/codec';
+import { benchTypes } from '../bench.js';
+import { Expectation, endsWith, type OpenLine } from './line.js';
+import { Wire, carrying } from './wire.js';
+
+const HELLO = encodePacket(PacketType.Handshake, '{"sys":{"type":"bench","version":"1"},"user":{}}');
+const HEARTBEAT = encodePacket(PacketType.Heartbeat);
+/** The ids of the load go round in one byte. This one is for the calls beside it. */
+const ASK_ID = 127;
+const ID_AT = 5;
+const ERROR_FLAG = 0x20;
+const METHODS = { echo: 'echo', idle: 'echo', ping: 'ping', fanout: 'shout', rooms: 'steer' };
+
+const packetOf = (id: number, route: string, body: Uint8Array | string): Uint8Array =>
+  encodeDataPacket({
+    type: id ? MessageType.Request : MessageType.Notify,
+    id,
+    route,
+    body,
+    compressed: false,
+    error: false,
+  });
+
+/** `prefix` comes before each method: `bench.`, or with a node type before that. */
+export const pomeloLine =
+  (prefix: string): OpenLine =>
+  async ({ address, scenario, content, group, events }) => {
+    const { work, transport, serializer } = scenario;
+    const message = work === 'rooms' ? { x: 0.6, y: -0.8 } : { content };
+    const body = Buffer.from(
+      serializer === 'json' ? JSON.stringify(message) : encodeProtobuf(benchTypes().Ping, message),
+    );
+    const [greeted, asked] = [new Expectation<void>(), new Expectation<string>()];
+    let [sentId, answeredId] = [0, 0];
+    const nextId = (): number => (sentId = (sentId % (ASK_ID - 1)) + 1);
+
+    function onData(bytes: Buffer, start: number, end: number): void {
+      const flags = bytes[start]!;
+      const isPush = ((flags >> 1) & 3) === MessageType.Push;
+      const id = isPush ? 0 : bytes[start + 1]!;
+      if (id === ASK_ID && !(flags & ERROR_FLAG)) return asked.meet(bytes.toString('utf8', start + 2, end));
+      const inOrder = isPush || id === (answeredId = (answeredId % (ASK_ID - 1)) + 1);
+      const echoes = work !== 'rooms' && (isPush || work === 'echo');
+      if (flags & ERROR_FLAG || !inOrder || (echoes && !endsWith(bytes, end, body))) {
+        const wrong = decodeMessage({ type: PacketType.Data, bytes, start, end }).body;
+        return events.onFailure(`a wrong answer came: ${Buffer.from(wrong).toString().slice(0, 200)}`);
+      }
+      if (isPush && work !== 'ping') events.onPush();
+      else events.onAnswer();
+    }
+
+    function readPackets(bytes: Buffer, at: number, end: number): number {
+      while (end - at >= 4) {
+        const [type, stop] = [
+          bytes[at],
+          at + 4 + ((bytes[at + 1]! << 16) | (bytes[at + 2]! << 8) | bytes[at + 3]!),
+        ];
+        if (stop > end) break;
+        if (type === PacketType.Data) onData(bytes, at + 4, stop);
+        else if (type === PacketType.Heartbeat) wire.sendOnce(HEARTBEAT);
+        else if (type === PacketType.Handshake) greeted.meet();
+        else events.onFailure(`it was kicked: ${bytes.toString('utf8', at + 4, stop)}`);
+        at = stop;
+      }
+      return at;
+    }
+
+    function ask(route: string, question: object): Promise<string> {
+      wire.sendOnce(packetOf(ASK_ID, route, JSON.stringify(question)));
+      return asked.next();
+    }
+
+    const wire: Wire = new Wire(address, transport === 'ws' ? '/' : undefined, carrying(readPackets), events);
+    await wire.ready;
+    wire.sendOnce(HELLO);
+    await greeted.next();
+    wire.sendOnce(encodePacket(PacketType.HandshakeAck));
+    let service = prefix;
+    if (work === 'fanout') await ask(`${prefix}join`, { room: group });
+    if (work === 'rooms') {
+      const { id } = JSON.parse(await ask('field.$joinOrCreate', { sync: 'schema' })) as { id: string };
+      service = `@${id}/field.`;
+    }
+    const isRequest = work === 'echo' || work === 'fanout';
+    const template = wire.template(
+      packetOf(isRequest ? 1 : 0, service + METHODS[work], body),
+      isRequest ? ID_AT : -1,
+    );
+    return {
+      send: (count) => wire.send(template, count, nextId),
+      askLateness: async () => Number(await ask(`${service}lateness`, {})),
+      close: () => wire.close(),
+    };
+  };

@@ -1,0 +1,123 @@
+import { execSync } from 'node:child_process';
+import { existsSync, readFileSync } from 'node:fs';
+import { freePort } from '../examples/free-port.js';
+import { colyseusLine } from './load/colyseus.js';
+import type { Address, OpenLine } from './load/line.js';
+import { pomeloLine } from './load/pomelo.js';
+import { socketIoLine } from './load/socket-io.js';
+import type { Scenario } from './scenario.js';
+import { startServer, type Server } from './server-process.js';
+
+/** A server to measure. */
+export interface Subject {
+  readonly name: string;
+  readonly openLine: OpenLine;
+  /** It is not started afresh, so its memory can be measured only once. */
+  readonly standing?: boolean;
+  /** The package in `peers` that it is. */
+  readonly peer?: string;
+  serves(scenario: Scenario): boolean;
+  start(scenario: Scenario, pinned: boolean): Promise<Server>;
+}
+
+const PEERS = new URL('peers/', import.meta.url);
+const BENCH = pomeloLine('bench.');
+const withoutRooms = ({ work }: Scenario): boolean => work !== 'rooms';
+
+function script(
+  file: string,
+  words: (port: number, scenario: Scenario) => (string | number)[],
+): Subject['start'] {
+  return async (scenario, pinned) => {
+    const port = await freePort();
+    return startServer(file, words(port, scenario).map(String), port, pinned);
+  };
+}
+
+export function kumquat(name = 'Kumquat', flags: readonly string[] = [], openLine = BENCH): Subject {
+  const start = script('server.ts', (port, { work, serializer, clients }) => [
+    '--port',
+    port,
+    ...flags,
+    ...(work === 'rooms' ? ['--rooms'] : []),
+    ...(serializer === 'protobuf' ? ['--protobuf'] : []),
+    // With few clients each is faster than a player may be. The limiter still runs, with a higher limit.
+    ...(clients < 1000 ? ['--messages-per-second', 1e6] : []),
+  ]);
+  return { name, openLine, serves: () => true, start };
+}
+
+export const OTHERS: Readonly<Record<string, Subject>> = {
+  baseline: {
+    name: 'bare Node',
+    openLine: BENCH,
+    serves: withoutRooms,
+    start: script('baseline.ts', (port, { transport }) => [port, transport]),
+  },
+  pinus: {
+    name: 'pinus',
+    peer: 'pinus',
+    openLine: pomeloLine('connector.bench.'),
+    serves: withoutRooms,
+    start: script('peers/pinus/server.js', (port) => [
+      ...'env=production serverType=connector id=connector-1 host=127.0.0.1 frontend=true'.split(' '),
+      `clientPort=${port}`,
+    ]),
+  },
+  colyseus: {
+    name: 'Colyseus',
+    peer: '@colyseus/core',
+    openLine: colyseusLine,
+    serves: ({ transport }) => transport === 'ws',
+    start: script('peers/colyseus.mjs', (port) => [port]),
+  },
+  'socket.io': {
+    name: 'Socket.IO',
+    peer: 'socket.io',
+    openLine: socketIoLine,
+    serves: (scenario) => scenario.transport === 'ws' && withoutRooms(scenario),
+    start: script('peers/socket-io.mjs', (port) => [port]),
+  },
+};
+
+/** A Pomelo server that is already running. Each of `targets` is `host:port`, or that after `tcp://` or `ws://`. */
+export function outside(name: string, targets: readonly string[], pids: readonly number[]): Subject {
+  const servers = targets.map((target, index) => {
+    const [, transport, host, port] = /^(?:(tcp|ws):\/\/)?([^:/\s]+):(\d{1,5})\/?$/.exec(target) ?? [];
+    if (!host)
+      throw new Error(`--target must be host:port, with or without tcp:// or ws://, not "${target}"`);
+    const address: Address = { host, port: Number(port) };
+    return {
+      transport,
+      address,
+      pids: targets.length > 1 ? pids.slice(index, index + 1) : pids,
+      stop: async () => {},
+    };
+  });
+  const find = ({ transport }: Scenario): Server | undefined =>
+    servers.find((server) => (server.transport ?? transport) === transport);
+  return {
+    name,
+    openLine: BENCH,
+    standing: true,
+    serves: (scenario) =>
+      withoutRooms(scenario) && find(scenario) !== undefined && (scenario.work !== 'idle' || pids.length > 0),
+    start: async (scenario) => find(scenario)!,
+  };
+}
+
+/** Installs the peers if these need them, and returns their versions by name. */
+export function preparePeers(subjects: readonly Subject[]): Record<string, string> {
+  const peers = subjects.filter(({ peer }) => peer);
+  const manifestOf = ({ peer }: Subject): URL => new URL(`node_modules/${peer}/package.json`, PEERS);
+  if (!peers.every((subject) => existsSync(manifestOf(subject)))) {
+    console.error('Installing the peers in benchmark/peers');
+    execSync('npm ci --ignore-scripts --no-audit --no-fund --loglevel=error', {
+      cwd: PEERS,
+      stdio: ['ignore', 2, 2],
+    });
+  }
+  const versionOf = (subject: Subject): string =>
+    (JSON.parse(readFileSync(manifestOf(subject), 'utf8')) as { version: string }).version;
+  return Object.fromEntries(peers.map((subject) => [subject.name, versionOf(subject)]));
+}

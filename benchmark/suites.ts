@@ -1,0 +1,136 @@
+import { ownClientLine } from './load/own-client.js';
+import type { Sample } from './measure.js';
+import { SCENARIOS, type Scenario } from './scenario.js';
+import { kumquat, type Subject } from './subjects.js';
+
+/** What a group's trials are compared by. */
+export interface Figure {
+  readonly unit: string;
+  readonly better: 'higher' | 'lower';
+  of(sample: Sample, scenario: Scenario): number;
+}
+
+export interface Trial {
+  readonly label: string;
+  readonly subject: Subject;
+  readonly scenario: Scenario;
+}
+
+/** Trials that take turns, round after round. The first is the one that the others are compared with. */
+export interface Group {
+  readonly name: string;
+  readonly figure: Figure;
+  readonly trials: readonly Trial[];
+  /** Each trial is offered half the rate that its subject reached in this earlier group. */
+  readonly pacedBy?: string;
+  /** It measures for at least this many times as long as the others. */
+  readonly lengthens?: number;
+}
+
+const RATE: Figure = { unit: 'messages/s', better: 'higher', of: (sample) => sample.messagesPerSecond };
+const CPU: Figure = { unit: 'CPU µs a message', better: 'lower', of: (sample) => sample.cpuUsPerMessage };
+const CPU_PER_BYTE: Figure = {
+  unit: 'CPU ns a byte',
+  better: 'lower',
+  of: (sample, { bodyBytes }) => (sample.cpuUsPerMessage * 1000) / bodyBytes,
+};
+const FIGURES: Partial<Record<string, Figure>> = {
+  idle: { unit: 'KiB a connection', better: 'lower', of: (sample) => sample.kibPerClient },
+  lone: { unit: 'p50 round trip µs', better: 'lower', of: (sample) => sample.p50Ms * 1000 },
+  paced: { unit: 'p99 ms at half its own ws rate', better: 'lower', of: (sample) => sample.p99Ms },
+  rooms: {
+    unit: 'CPU µs a player-second',
+    better: 'lower',
+    of: (sample, { clients }) => (sample.serverBusy * 1e6) / clients,
+  },
+};
+
+const { ws, tcp, fanout, idle } = SCENARIOS;
+const own = (label: string, scenario: Scenario, ...flags: string[]): Trial => ({
+  label,
+  scenario,
+  subject: kumquat(label, flags),
+});
+
+/** The same work on several servers. */
+export function comparison(subjects: readonly Subject[]): Group[] {
+  const groupOf = (name: string, scenario: Scenario): Group => ({
+    name,
+    figure: FIGURES[name] ?? RATE,
+    trials: subjects
+      .filter((subject) => subject.serves(scenario))
+      .map((subject) => ({ label: subject.name, subject, scenario })),
+  });
+  const groups = Object.entries(SCENARIOS).map(([name, scenario]) => groupOf(name, scenario));
+  return [...groups, { ...groupOf('paced', ws), pacedBy: 'ws' }].filter(({ trials }) => trials.length > 0);
+}
+
+const pingPong = (work: 'ping' | 'echo'): Trial[] =>
+  (['tcp', 'ws'] as const).flatMap((transport) =>
+    (['json', 'protobuf'] as const).map((serializer) =>
+      own(`${transport} ${serializer}`, { ...ws, work, transport, serializer }),
+    ),
+  );
+
+/** Kumquat against itself. */
+export const SUITES = {
+  pingpong: [
+    { name: 'notify', figure: RATE, trials: pingPong('ping') },
+    { name: 'request', figure: RATE, trials: pingPong('echo') },
+    { name: 'rooms', figure: FIGURES.rooms!, trials: [own('Kumquat', SCENARIOS.rooms)] },
+  ],
+  growth: [
+    {
+      name: 'connections',
+      figure: CPU,
+      trials: [own('1,000', ws), own('10,000', { ...ws, clients: 10_000 })],
+    },
+    {
+      name: 'groups',
+      figure: CPU,
+      trials: [own('of 100', fanout), own('of 1,000', { ...fanout, groupSize: 1000 })],
+    },
+    {
+      name: 'bodies',
+      figure: CPU_PER_BYTE,
+      trials: [own('46 B', ws), own('16 KiB', { ...ws, bodyBytes: 16 * 1024 })],
+    },
+    {
+      name: 'backends',
+      figure: CPU,
+      trials: ['2', '8'].map((count) => own(count, tcp, '--cluster', '--backends', count)),
+    },
+    {
+      name: 'rest',
+      figure: { unit: '% of a core', better: 'lower', of: (sample) => sample.serverBusy * 100 },
+      trials: [own('10,000 idle', idle)],
+      // At the default length, that is three rounds of heartbeats.
+      lengthens: 10,
+    },
+  ],
+  features: [
+    {
+      name: 'handlers',
+      figure: RATE,
+      trials: [
+        own('plain', ws),
+        own('async, validated, hooked', ws, '--ordinary'),
+        own('protobuf', { ...ws, serializer: 'protobuf' }),
+      ],
+    },
+    {
+      name: 'resume',
+      figure: CPU,
+      trials: [false, true].map((on) => ({
+        label: on ? 'on' : 'off',
+        scenario: ws,
+        subject: kumquat('Kumquat', [], ownClientLine(on)),
+      })),
+    },
+    ...Object.entries({ tcp, fanout }).map(([name, scenario]) => ({
+      name: `cluster-${name}`,
+      figure: RATE,
+      trials: [own('one process', scenario), own('gate and backend', scenario, '--cluster')],
+    })),
+  ],
+} satisfies Record<string, Group[]>;
