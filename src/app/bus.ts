@@ -54,9 +54,12 @@ export class Subscribers {
 
   deliver(topic: string, packed: Payload): void {
     const report = (error: unknown): void => this.runtime.log.failure('A bus subscriber', error, { topic });
-    for (const { subscriber } of this.#byTopic.get(topic) ?? []) {
+    const entries = this.#byTopic.get(topic);
+    // A copy, or a subscriber that subscribes again would hear this value for ever.
+    for (const entry of Array.from(entries ?? [])) {
+      if (!entries!.has(entry)) continue;
       try {
-        const result = subscriber(unpackValue(packed) as never);
+        const result = entry.subscriber(unpackValue(packed) as never);
         if (isThenable(result)) result.then(undefined, report);
       } catch (error) {
         report(error);

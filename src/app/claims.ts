@@ -7,9 +7,17 @@ import { WorkCount, ignore } from '../runtime/promises.js';
 import type { Arbiter } from './network.js';
 
 const MAX_KEY_LENGTH = 256;
+/** How often a release looks for calls that have turned into streams. */
+const RECHECK_MS = 500;
+
+export function checkKey(key: unknown): asserts key is string {
+  if (typeof key !== 'string' || key === '' || key.length > MAX_KEY_LENGTH || !key.isWellFormed())
+    throw new GameError('BAD_REQUEST', `A key must be a string of 1 to ${MAX_KEY_LENGTH} characters`);
+}
 
 class HeldClaim implements ServedClaim {
   readonly calls = new WorkCount();
+  toldReleased = false;
   state: 'held' | 'releasing' | 'released' | 'lost' = 'held';
 
   constructor(
@@ -52,9 +60,7 @@ export class Claims {
   }
 
   async acquire(service: string, key: string): Promise<Acquired> {
-    if (typeof key !== 'string' || key === '' || key.length > MAX_KEY_LENGTH || !key.isWellFormed()) {
-      throw new GameError('BAD_REQUEST', `A key must be a string of 1 to ${MAX_KEY_LENGTH} characters`);
-    }
+    checkKey(key);
     const name = `${service}.${key}`;
     for (let change; (change = this.#changing.get(name));) {
       // Callers that waited for one claim share its outcome, and do not each ask the registry again.
@@ -112,9 +118,12 @@ export class Claims {
       () => void this.#release(name, claim),
     );
     this.#held.set(name, claim);
+    const starting = this.#hook(claim, 'onKeyClaimed');
     try {
-      await this.#tell(claim, 'onKeyClaimed');
+      await this.#bounded(claim, 'onKeyClaimed', starting);
     } catch (error) {
+      // If it only ran past its time, what it sets up must still be taken down, unless that would hit a newer claim.
+      starting.then(() => (this.#held.has(name) ? undefined : this.#tellReleased(claim)), ignore);
       this.#held.delete(name);
       claim.state = 'released';
       await arbiter.release(name, claim.fence).catch(ignore);
@@ -132,7 +141,7 @@ export class Claims {
     claim.state = 'releasing';
     const letGo = async (): Promise<void> => {
       // Calls that were waiting for the claim start in the next microtasks, and count too.
-      do await new Promise((resolve) => setImmediate(resolve)).then(() => claim.calls.idle());
+      do await new Promise((resolve) => setImmediate(resolve)).then(() => this.#endCalls(claim));
       while (claim.calls.size > 0);
       await this.#tellReleased(claim);
       if (claim.lost) return;
@@ -144,19 +153,29 @@ export class Claims {
     await this.#change(name, letGo());
   }
 
-  #tellReleased(claim: HeldClaim): Promise<void> {
-    return this.#tell(claim, 'onKeyReleased').catch((error: unknown) => {
-      this.calls.runtime.log.failure(`${claim.service}.onKeyReleased`, error);
-    });
+  /** A call has a deadline. A stream has none, and would keep the key from everyone for as long as it is read. */
+  async #endCalls(claim: HeldClaim): Promise<void> {
+    if (claim.calls.size === 0) return;
+    const error = new GameError('UNAVAILABLE', `Key ${JSON.stringify(claim.key)} has been released`);
+    for (const call of this.calls.awaiting) if (call.claim === claim && call.streaming) call.abort(error);
+    await this.calls.runtime.sweep.within(claim.calls.idle(), RECHECK_MS, '', '').catch(ignore);
   }
 
-  async #tell(claim: HeldClaim, name: string): Promise<void> {
-    const hook = this.container.services.find((service) => service.name === claim.service)?.method(name);
-    if (hook)
-      await this.calls.runtime.within(
-        'handlerTimeoutMs',
-        `${claim.service}.${name}`,
-        Promise.resolve(hook(claim)),
-      );
+  async #tellReleased(claim: HeldClaim): Promise<void> {
+    if (claim.toldReleased) return;
+    claim.toldReleased = true;
+    await this.#bounded(claim, 'onKeyReleased', this.#hook(claim, 'onKeyReleased')).catch(
+      (error: unknown) => {
+        this.calls.runtime.log.failure(`${claim.service}.onKeyReleased`, error);
+      },
+    );
+  }
+
+  async #hook(claim: HeldClaim, name: string): Promise<unknown> {
+    return this.container.services.find((service) => service.name === claim.service)?.method(name)?.(claim);
+  }
+
+  #bounded(claim: HeldClaim, name: string, hook: Promise<unknown>): Promise<unknown> {
+    return this.calls.runtime.within('handlerTimeoutMs', `${claim.service}.${name}`, hook);
   }
 }

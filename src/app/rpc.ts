@@ -16,6 +16,7 @@ import { handled } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { SWEEP_STEP_MS } from '../runtime/sweep.js';
 import type { RpcOptions, RpcOutcome, RpcTarget } from './api-types.js';
+import { checkKey } from './claims.js';
 import { abandon, type Network, type RpcRequest } from './network.js';
 
 const RULES: Rules<RpcOptions> = {
@@ -108,6 +109,7 @@ export class Rpc {
     const { clock, limits, log } = this.runtime;
     const { headers, signal, onProgress, timeoutMs = limits.handlerTimeoutMs } = options;
     if (signal?.aborted) throw cancelled();
+    if (key !== undefined) checkKey(key);
     const hear = async (value: Payload): Promise<unknown> => onProgress?.(unpackValue(value));
     const sink = {
       onItem,

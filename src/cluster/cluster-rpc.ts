@@ -206,13 +206,11 @@ export class ClusterRpc {
     const fail = (error: GameError): void => answer(Flag.Error, JSON.stringify(toErrorBody(error)));
     served.set(number, request);
     this.#runHere(request)
-      .then(
-        (outcome) =>
-          isBounce(outcome)
-            ? peer.tell('rpcBounce', { call: number, owner: outcome.owner })
-            : answer(jsonFlag(outcome), outcome),
-        fail,
-      )
+      .then(async (outcome) => {
+        if (isBounce(outcome)) return peer.tell('rpcBounce', { call: number, owner: outcome.owner });
+        for (let room; !request.abandoned && (room = peer.roomFor(outcome));) await room;
+        if (!request.abandoned) answer(jsonFlag(outcome), outcome);
+      }, fail)
       .finally(() => served.delete(number))
       .catch((error: unknown) => {
         runtime.log.failure('Sending the answer to an RPC', error, { route: request.route });

@@ -12,6 +12,7 @@ import {
 } from '../app/index.js';
 import { addMethod, rules, type Rules } from '../app/seam.js';
 import { messageOf } from '../codec/errors.js';
+import { MAX_PACKET_BODY_BYTES } from '../codec/packet.js';
 import { anAddress } from './address.js';
 import { toGameError } from './grpc-status.js';
 import { loadGrpc } from './optional.js';
@@ -54,7 +55,14 @@ const RULES: Rules<GrpcRemoteOptions> = {
 interface Server {
   readonly id: string;
   readonly client: Grpc.Client;
+  /** Calls in a row that it has let time out. */
+  timeouts: number;
+  avoidedUntil: number;
 }
+
+/** A frozen server keeps its connection for minutes, so one that stops answering is passed over for a while. */
+const MAX_TIMEOUTS = 3;
+const AVOID_MS = 10_000;
 
 const asIs = (bytes: Uint8Array): Buffer => bytes as Buffer;
 
@@ -149,6 +157,7 @@ export class GrpcRemote {
       tls ? credentials.createSsl(ca, key, cert) : credentials.createInsecure(),
       {
         'grpc.enable_http_proxy': 0,
+        'grpc.max_receive_message_length': MAX_PACKET_BODY_BYTES,
         'grpc.initial_reconnect_backoff_ms': 200,
         'grpc.max_reconnect_backoff_ms': 2000,
         // Stock gRPC servers close a connection that is pinged more often than this.
@@ -156,7 +165,7 @@ export class GrpcRemote {
       },
     );
     client.getChannel().getConnectivityState(true);
-    return { id, client };
+    return { id, client, timeouts: 0, avoidedUntil: 0 };
   }
 
   async #call(
@@ -166,10 +175,12 @@ export class GrpcRemote {
     message: unknown,
     call: Call,
   ): Promise<unknown> {
-    const { Metadata, connectivityState } = this.#grpc;
+    const { Metadata, connectivityState, status } = this.#grpc;
     const isUp = ({ client }: Server): boolean =>
       client.getChannel().getConnectivityState(true) !== connectivityState.TRANSIENT_FAILURE;
-    const server = highestScore(this.#servers.filter(isUp), session.uid || session.id);
+    const up = this.#servers.filter(isUp);
+    const answering = up.filter(({ avoidedUntil }) => avoidedUntil <= this.#clock.now());
+    const server = highestScore(answering.length > 0 ? answering : up, session.uid || session.id);
     if (!server) throw new GameError('UNAVAILABLE', `No server can take ${call.route} now`);
     const passThrough = this.#options.serializer === 'protobuf';
     const request = passThrough
@@ -189,7 +200,15 @@ export class GrpcRemote {
         request,
         metadata,
         { deadline },
-        (error, bytes) => (error ? reject(toGameError(error)) : resolve(bytes!)),
+        (error, bytes) => {
+          const late =
+            error?.code === status.DEADLINE_EXCEEDED ||
+            (call.signal.reason as GameError | undefined)?.code === 'TIMEOUT';
+          if (late && ++server.timeouts >= MAX_TIMEOUTS) server.avoidedUntil = this.#clock.now() + AVOID_MS;
+          else if (!late && error?.code !== status.CANCELLED) server.timeouts = 0;
+          if (error) reject(toGameError(error));
+          else resolve(bytes!);
+        },
       );
       call.signal.addEventListener('abort', () => running.cancel());
     });

@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events';
 import type { ByteReader } from '../codec/varint.js';
-import { Frame, type Notices, type Offer } from './frames.js';
+import { Frame, isOffer, type Notices, type Offer } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
 import { LinkSet } from './link/link-set.js';
 import type { Link, LinkEvents } from './link/link.js';
@@ -162,13 +162,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
   }
 
   #onOffer(known: Peer | undefined, record: NodeRecord, link: Link, offer: Offer): Peer {
-    if (
-      typeof offer.handlers !== 'object' ||
-      typeof offer.remotes !== 'object' ||
-      !Array.isArray(offer.services)
-    ) {
-      throw new Error('the offer is malformed');
-    }
+    if (!isOffer(offer)) throw new Error('the offer is malformed');
     const former = known?.offer;
     const peer = known ?? new Peer(record, link, offer);
     peer.offer = offer;

@@ -41,7 +41,10 @@ export class Nats {
     if (this.#stopped) await connection.close();
     this.up = true;
     void (async () => {
-      for await (const { type } of connection.status()) {
+      for await (const status of connection.status()) {
+        const { type } = status;
+        if (type === 'error')
+          runtime.log.limited('warn', 'nats', {}, `NATS reports: ${status.error.message}`);
         if (type === 'reconnect') this.up = true;
         if (type !== 'disconnect') continue;
         this.up = false;

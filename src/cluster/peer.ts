@@ -1,7 +1,10 @@
+import type { Payload } from '../codec/bytes.js';
 import { Frame, type Notices, type Offer } from './frames.js';
 import type { FrameWriter } from './link/frame-writer.js';
 import type { Link } from './link/link.js';
 import type { NodeRecord } from './registry/registry.js';
+
+const LARGE_BYTES = 16 * 1024;
 
 /** A node of the cluster, as it last described itself. */
 export interface NodeInfo {
@@ -63,6 +66,12 @@ export class Peer {
 
   tell<Name extends keyof Notices>(name: Name, notice: Notices[Name]): void {
     tell(this.link, name, notice);
+  }
+
+  /** For a large answer: many at once would otherwise pass `maxLinkBytes`, and close a link that is only busy. */
+  roomFor(payload: Payload): Promise<void> | undefined {
+    if (payload.length < LARGE_BYTES || !this.link.congested || this.link.closed) return undefined;
+    return new Promise((resume) => this.waiting.add({ resume }));
   }
 
   /** The link has room, or is gone. */

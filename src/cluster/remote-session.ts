@@ -172,7 +172,12 @@ export class RemoteSession extends BaseSession {
     return result;
   }
 
-  protected transmit(message: Outgoing): undefined {
+  protected transmit(message: Outgoing): Promise<void> | undefined {
+    const room = message.type === MessageType.Response ? this.peer.roomFor(message.payload) : undefined;
+    return room ? room.then(() => this.transmit(message)) : this.#write(message);
+  }
+
+  #write(message: Outgoing): undefined {
     const { writer } = this.peer;
     try {
       if (message.type === MessageType.Push) {
@@ -200,7 +205,7 @@ export class RemoteSession extends BaseSession {
         return;
       }
       message.setError(error);
-      this.transmit(message);
+      this.#write(message);
     }
   }
 

@@ -119,7 +119,7 @@ export class Router {
 
 function keyOf(rule: RoutingRule, call: RoutedCall): string {
   const key: unknown = rule.key ? rule.key(call) : call.session.uid;
-  if (typeof key === 'string' && key !== '' && key.length <= 256) return key;
+  if (typeof key === 'string' && key !== '' && key.length <= 256 && key.isWellFormed()) return key;
   if (!rule.key) throw new GameError('UNAUTHENTICATED', `Log in before calling ${call.route}`);
   throw new GameError(
     'BAD_REQUEST',

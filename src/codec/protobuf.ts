@@ -52,7 +52,11 @@ export function decodeProtobuf(type: ProtobufType, bytes: Uint8Array): object {
 function findLoss(given: object, converted: object): string | undefined {
   for (const key of Object.keys(given)) {
     const before = (given as Record<string, unknown>)[key];
-    if (before === undefined || before === null) continue;
+    if (before === undefined || before === null) {
+      // In a list or a map, which is no class, nothing would be sent as 0 or as "undefined".
+      if (Array.isArray(converted) || converted.constructor === Object) return `${key} is ${before}`;
+      continue;
+    }
     if (!(key in converted)) return `${key} is not a field`;
     const after = (converted as Record<string, unknown>)[key];
     if (before === after || Object.is(before, after)) continue;

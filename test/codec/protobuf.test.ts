@@ -60,6 +60,8 @@ describe.each([
   test.each([
     [{ count: 'many' }, /count/],
     [{ count: '12' }, /count/],
+    [{ scores: [1, null] }, /null/],
+    [{ slots: { 1: undefined } }, /slots.1 is undefined/],
     [{ count: -1 }, /count/],
     [{ count: 1.5 }, /count/],
     [{ count: 5n }, /BigInt|count/],

@@ -54,7 +54,11 @@ export class LinkSet {
       onClose: (cause, refused) => {
         this.#links.delete(link);
         this.#strangers.delete(link);
-        events.onClose(cause, refused);
+        try {
+          events.onClose(cause, refused);
+        } catch (error) {
+          this.settings.runtime.log.failure('Closing a link', error);
+        }
         this.#open.end();
       },
     };

@@ -1,4 +1,4 @@
-import { ignore, rules, type Grant } from '../../app/seam.js';
+import { Mailbox, ignore, rules, type Grant } from '../../app/seam.js';
 import { messageOf } from '../../codec/errors.js';
 import { EtcdClient } from './etcd-client.js';
 import { ETCD_RULES, type EtcdOptions } from './etcd-options.js';
@@ -8,6 +8,8 @@ import { isNodeRecord, registryAway, type Membership, type NodeRecord, type Regi
 const RETRY_MS = 200;
 const RENEWALS_PER_LEASE = 8;
 const CLAIM_ATTEMPTS = 3;
+/** Claims and releases under way at once. Each one's deadline starts when it is sent, so a burst cannot time itself out. */
+const LANES = 32;
 
 /** Keeps membership and claims in etcd, under one lease per node. Needs `etcd3`. */
 export function etcdRegistry(options: EtcdOptions = {}): Registry {
@@ -33,6 +35,10 @@ class EtcdRegistry implements Registry {
   #membership!: Membership;
   #prefix = '';
   #client: EtcdClient | undefined;
+  /** A connection of its own, so that no trouble with keys breaks a renewal. */
+  #keysClient: EtcdClient | undefined;
+  readonly #lanes = Array.from({ length: LANES }, () => new Mailbox());
+  #lastLane = 0;
   #pause: Pause | undefined;
   #running: Promise<void> | undefined;
   #leaseId: string | undefined;
@@ -45,12 +51,25 @@ class EtcdRegistry implements Registry {
   async start(membership: Membership): Promise<void> {
     const { settings } = (this.#membership = membership);
     this.#prefix = this.options.prefix ?? `/${settings.name}/`;
-    this.#client = await EtcdClient.create(this.options, Math.max(750, this.#leaseSeconds * 150));
+    const callMs = Math.max(750, this.#leaseSeconds * 150);
+    this.#client = await EtcdClient.create(this.options, callMs);
+    this.#keysClient = await EtcdClient.create(this.options, callMs);
     this.#pause = new Pause(settings.runtime.clock);
     await new Promise<void>((resolve, reject) => void (this.#running = this.#run(resolve, reject)));
   }
 
-  async claim(name: string): Promise<Grant> {
+  claim(name: string): Promise<Grant> {
+    return this.#inLane(() => this.#claimWithRetries(name));
+  }
+
+  #inLane<T>(work: () => Promise<T>): Promise<T> {
+    return this.#lanes[this.#lastLane++ % LANES]!.run(async () => {
+      if (this.#stopped || !this.#membership.lease.valid) throw registryAway();
+      return work();
+    });
+  }
+
+  async #claimWithRetries(name: string): Promise<Grant> {
     const { lease } = this.#membership;
     const term = lease.currentTerm();
     let cause: unknown;
@@ -68,9 +87,8 @@ class EtcdRegistry implements Registry {
   async release(name: string, fence: number): Promise<void> {
     const key = this.#key(`keys/${name}`);
     const compare = [{ key, target: 'Mod', result: 'Equal', mod_revision: fence } as const];
-    await this.#client!.call((etcd, options) =>
-      etcd.kv.txn({ compare, success: [{ request_delete_range: { key } }] }, options),
-    );
+    const txn = { compare, success: [{ request_delete_range: { key } }] };
+    await this.#inLane(() => this.#keysClient!.call((etcd, options) => etcd.kv.txn(txn, options)));
   }
 
   async stop(): Promise<void> {
@@ -81,6 +99,7 @@ class EtcdRegistry implements Registry {
       .catch(() => this.#revoke(this.#leaseId))
       .catch(ignore);
     this.#client?.close();
+    this.#keysClient?.close();
   }
 
   async #run(onRegistered: () => void, onRefused: (error: Error) => void): Promise<void> {
@@ -155,7 +174,7 @@ class EtcdRegistry implements Registry {
       success: [{ request_put: { key, value: Buffer.from(this.#membership.record.id), lease } }],
       failure: [{ request_range: { key } }],
     };
-    const { succeeded, header, responses } = await this.#client!.call((etcd, options) =>
+    const { succeeded, header, responses } = await this.#keysClient!.call((etcd, options) =>
       etcd.kv.txn(txn, options),
     );
     if (succeeded) return { fence: Number(header.revision) };
@@ -165,7 +184,13 @@ class EtcdRegistry implements Registry {
   }
 
   async #revoke(ID: string | undefined): Promise<void> {
-    if (ID) await this.#client!.call((etcd, options) => etcd.leaseClient.leaseRevoke({ ID }, options));
+    if (!ID) return;
+    await this.#client!.call((etcd, options) =>
+      // One that has run out is no fault of this member.
+      etcd.leaseClient.leaseRevoke({ ID }, options).catch((error: unknown) => {
+        if (!/lease not found|expired or revoked/.test(messageOf(error))) throw error;
+      }),
+    );
   }
 
   #key(name: string): Buffer {
