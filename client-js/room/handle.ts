@@ -43,6 +43,7 @@ export class RoomHandle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   readonly code: string | undefined;
   readonly #client: Client;
   readonly #reader: StateReader | undefined;
+  readonly #back: boolean;
   readonly #emitter = new Emitter();
   #mirror: StateMirror | undefined;
   #leaveReason: CloseReason | undefined;
@@ -51,9 +52,14 @@ export class RoomHandle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   #held: (() => void)[] | undefined = [];
 
   /** Use a join of `matchmaker`. */
-  constructor(client: Client, { id, type, playerId, code }: Welcome, reader: StateReader | undefined) {
+  constructor(
+    client: Client,
+    { id, type, playerId, code, back = false }: Welcome,
+    reader: StateReader | undefined,
+  ) {
     this.#client = client;
     this.#reader = reader;
+    this.#back = back;
     this.id = id;
     this.type = type;
     this.playerId = playerId;
@@ -141,8 +147,12 @@ export class RoomHandle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
 
   /** Gives up the seat, after the calls made so far. It rejects only if the server may not have heard. */
   leave(): Promise<void> {
+    return this.#leave(false);
+  }
+
+  #leave(keep: boolean): Promise<void> {
     if (this.#leaveReason) return Promise.resolve();
-    return (this.#leaving ??= this.#client.request(this.#route('$leave')).then(
+    return (this.#leaving ??= this.#client.request(this.#route('$leave'), { keep }).then(
       () => this['~end'](LEFT),
       (error: GameError) => {
         this.#leaving = undefined;
@@ -180,6 +190,11 @@ export class RoomHandle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     const held = this.#held ?? [];
     this.#held = undefined;
     for (const step of held) step();
+  }
+
+  /** Undoes a join that nobody waits for. A seat that the user had before is kept for them. */
+  '~giveUp'(): Promise<void> {
+    return this.#leave(this.#back);
   }
 
   '~check'(): Promise<unknown> {

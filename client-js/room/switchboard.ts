@@ -87,7 +87,7 @@ export class Switchboard implements Tap {
   /** Their joins were cancelled or timed out too late to stop them. */
   #leaveUnclaimed(): void {
     if (this.#joins > 0) return;
-    for (const handle of this.#unclaimed.values()) handle.leave().catch(console.error);
+    for (const handle of this.#unclaimed.values()) handle['~giveUp']().catch(console.error);
     this.#unclaimed.clear();
   }
 

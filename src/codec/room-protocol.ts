@@ -36,6 +36,8 @@ export interface Welcome {
   readonly code?: string;
   /** The name of its state format, if it has state. */
   readonly sync?: string;
+  /** The user had the seat before. */
+  readonly back?: boolean;
 }
 
 /** An item of `$watch`: the rooms that are new or changed, and those that have left the list. */

@@ -41,7 +41,7 @@ export async function enter(
 }
 
 function expectNotSeated(seat: Seat | undefined, sessionId: string): void {
-  if (seat?.session.id === sessionId && !seat.session.closeReason)
+  if (seat?.session.id === sessionId && !seat.session.closeReason && !seat.setAside)
     throw new Turnaway('ALREADY_IN_ROOM', 'This session is in the room already');
 }
 
@@ -79,7 +79,15 @@ async function admit(
   const own = check();
 
   const seat = own ?? seating.add(session);
-  const welcome = { id: room.id, type: room.type.name, playerId: seat.id, code: room.code, sync: format };
+  room.used = true;
+  const welcome = {
+    id: room.id,
+    type: room.type.name,
+    playerId: seat.id,
+    code: room.code,
+    sync: format,
+    back: own && true,
+  };
   const greet = (): void => seat.send(ownPush(room.id, RoomPush.Joined, JSON.stringify(welcome)));
   try {
     if (own) await seating.handOver(seat, session, greet);

@@ -37,6 +37,10 @@ export class Host implements RoomHost {
   readonly reservationMs: number;
   draining = false;
   readonly #open = new WorkCount();
+  /** Those that clients have caused. */
+  readonly #founded = new WeakSet<LiveRoom>();
+  /** Of those, the empty ones, oldest first. They make way at `maxRooms`, or one client could fill a node with them. */
+  readonly #vacant = new Set<LiveRoom>();
 
   constructor(
     readonly app: App,
@@ -58,6 +62,7 @@ export class Host implements RoomHost {
       const room = blueprint ? this.#add(blueprint) : this.rooms.get(id);
       if (!room) throw roomNotFound();
       for (const guest of guests) reserve(room, guest, blueprint !== undefined, onlyBack);
+      if (blueprint && guests.length > 0) this.#founded.add(room);
       const starting = blueprint && room.start(blueprint.options);
       if (starting && guests.length === 0) {
         await starting;
@@ -93,6 +98,8 @@ export class Host implements RoomHost {
   }
 
   onChanged(room: LiveRoom): void {
+    if (room.taken === 0 && !room.closed && this.#founded.has(room)) this.#vacant.add(room);
+    else this.#vacant.delete(room);
     this.announce(room.id, room.closed ? undefined : room.listing);
   }
 
@@ -103,7 +110,10 @@ export class Host implements RoomHost {
 
   #add(blueprint: Blueprint): LiveRoom {
     if (this.draining) throw new Turnaway('UNAVAILABLE', STOPPING.message);
-    if (this.rooms.size >= this.settings.maxRooms) {
+    const [vacant] = this.#vacant;
+    if (this.rooms.size >= this.settings.maxRooms && vacant) {
+      vacant.close({ code: 'ROOM_CLOSED', message: 'The room was empty' });
+    } else if (this.rooms.size >= this.settings.maxRooms) {
       const text = `The node is at ${nameSetting(this.settings, 'maxRooms')}`;
       this.core.runtime.log.limited('warn', 'maxRooms', { type: this.type.name }, text);
       throw new Turnaway('UNAVAILABLE', text);

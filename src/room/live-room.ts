@@ -43,6 +43,10 @@ export class LiveRoom implements SeatingHost, ContextHost {
   locked: boolean;
   metadata: Blueprint['metadata'];
   closed = false;
+  /** Somebody has sat in it, or the server made it. Only then may it outlast its reservations. */
+  used = false;
+  /** In a room with no pace of its own, a handler's changes go out before its reply. */
+  readonly patchesAtOnce: boolean;
   /** Why it did not start. It stays until those who hold reservations have heard. */
   failure: GameError | undefined;
   readonly #listed: boolean;
@@ -62,6 +66,7 @@ export class LiveRoom implements SeatingHost, ContextHost {
     this.keepSeatMs = options.keepSeatMs;
     this.capacity = options.capacity;
     this.locked = matched;
+    this.patchesAtOnce = options.sync !== undefined && !options.tickMs && !options.patchMs;
     this.metadata = checkedMetadata(metadata);
     this.#listed = !matched && code === undefined;
     this.turns = new Turns(runtime, { id, type: name }, options.timeout);
@@ -86,8 +91,8 @@ export class LiveRoom implements SeatingHost, ContextHost {
   /** Takes the first turn. It resolves when `onCreate` has ended, well or not. */
   start(options: unknown): Promise<void> {
     // A room that the server made for nobody yet waits as long as a reservation would.
-    if (this.taken === 0)
-      this.#disposeAfter(Math.max(this.type.options.keepEmptyMs, this.host.reservationMs));
+    this.used = this.taken === 0;
+    if (this.used) this.#disposeAfter(Math.max(this.type.options.keepEmptyMs, this.host.reservationMs));
     return this.turns.mailbox.run(() => this.#create(options)).catch(ignore);
   }
 
@@ -106,7 +111,7 @@ export class LiveRoom implements SeatingHost, ContextHost {
     this.reservations.releaseAll();
     this.host.onChanged(this);
     this.turns.post(async () => {
-      this.#patch();
+      this.patch();
       const seats = [...this.seating.seats.values()];
       for (const seat of seats)
         if (this.seating.vacate(seat, reason)) await this.seating.sayGoodbye(seat, reason);
@@ -122,7 +127,7 @@ export class LiveRoom implements SeatingHost, ContextHost {
       this.#cancelDisposal?.();
       this.#cancelDisposal = undefined;
     } else if (!this.#cancelDisposal || this.failure) {
-      this.#disposeAfter(this.failure || this.draining ? 0 : this.type.options.keepEmptyMs);
+      this.#disposeAfter(this.failure || this.draining || !this.used ? 0 : this.type.options.keepEmptyMs);
     }
   }
 
@@ -135,8 +140,8 @@ export class LiveRoom implements SeatingHost, ContextHost {
     return this.#patcher.state.createView();
   }
 
-  disposeView(view: View): void {
-    this.#patcher?.state.disposeView(view);
+  patch(): void {
+    this.#sync((patcher) => patcher.patch());
   }
 
   sendState(seat: Seat): void {
@@ -174,7 +179,7 @@ export class LiveRoom implements SeatingHost, ContextHost {
     const { turns, game } = this;
     const { clock } = this.host.core.runtime;
     const { tickMs, maxCatchUpTicks, patchMs = tickMs ?? DEFAULT_PATCH_MS } = this.type.options;
-    const patch = (): void => this.#patch();
+    const patch = (): void => this.patch();
     if (tickMs) {
       this.#loops.push(
         new TickLoop(clock, turns, tickMs, maxCatchUpTicks, {
@@ -196,10 +201,6 @@ export class LiveRoom implements SeatingHost, ContextHost {
     const text = `A room of "${name}" fell behind by more than maxCatchUpTicks (${options.maxCatchUpTicks})`;
     this.host.core.runtime.log.limited('warn', `overrun ${name}`, { room: this.id, ...overrun }, text);
     return this.turns.attempt('onOverrun', () => this.game.onOverrun?.(overrun));
-  }
-
-  #patch(): void {
-    this.#sync((patcher) => patcher.patch());
   }
 
   /** After a change that could not be sent, no client's state can be trusted, so the room ends. */

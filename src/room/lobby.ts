@@ -10,6 +10,7 @@ import type { Peers } from './peers.js';
 import type { Application } from './queue.js';
 import { Requests } from './requests.js';
 import type { RoomType } from './room-type.js';
+import { ListMap } from './roster.js';
 import { watchList } from './watch.js';
 
 /** A session's calls keep their order, so this holds it to four guesses of a code a second. */
@@ -26,6 +27,8 @@ export class Lobby {
   readonly #requests: Requests;
   /** The streams that are open. */
   readonly #streams = new Set<AbortController>();
+  /** Those of the queue, by session id. */
+  readonly #queued = new ListMap<AbortController>();
   #refusal: GameError | undefined;
 
   constructor(
@@ -95,9 +98,22 @@ export class Lobby {
     });
     const timeoutMs = queue.timeoutMs + limits.handlerTimeoutMs;
     const { peers } = this;
-    yield* this.#stream(call, async function* (signal) {
-      yield { id: (await peers.askMatchmaker<Listing>('$wait', apply, { signal, timeoutMs })).info.id };
-    });
+    const controller = new AbortController();
+    this.#queued.add(session.id, controller);
+    if (!session.connected) this.onDropped(session);
+    try {
+      yield* this.#stream(call, controller, async function* (signal) {
+        yield { id: (await peers.askMatchmaker<Listing>('$wait', apply, { signal, timeoutMs })).info.id };
+      });
+    } finally {
+      this.#queued.remove(session.id, controller);
+    }
+  }
+
+  /** Nobody is matched with a player who is away. Their client queues again when it is back. */
+  onDropped({ id }: Session): void {
+    for (const stream of this.#queued.get(id))
+      stream.abort(new GameError('UNAVAILABLE', 'The connection dropped'));
   }
 
   list(_session: Session, message: unknown): { rooms: readonly RoomInfo[] } {
@@ -108,7 +124,9 @@ export class Lobby {
   watch(_session: Session, message: unknown, call: Call): AsyncGenerator<ListChange> {
     this.#requests.expectAllowed('list');
     const { filter } = this.#requests.read(message);
-    return this.#stream(call, (signal) => watchList(this.directory, this.runtime.clock, filter, signal));
+    return this.#stream(call, new AbortController(), (signal) =>
+      watchList(this.directory, this.runtime.clock, filter, signal),
+    );
   }
 
   async seated({ id: sessionId, uid }: Session): Promise<{ rooms: RoomInfo[] }> {
@@ -135,10 +153,10 @@ export class Lobby {
 
   async *#stream<Item>(
     call: Call,
+    controller: AbortController,
     items: (signal: AbortSignal) => AsyncIterable<Item>,
   ): AsyncGenerator<Item> {
     if (this.#refusal) throw this.#refusal;
-    const controller = new AbortController();
     call.signal.throwIfAborted();
     call.signal.addEventListener('abort', () => controller.abort(call.signal.reason));
     this.#streams.add(controller);

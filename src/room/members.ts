@@ -1,5 +1,5 @@
 import type { CloseReason } from '../app/index.js';
-import type { BaseSession, ClientCall, Mailbox } from '../app/seam.js';
+import { isThenable, type BaseSession, type ClientCall, type Mailbox } from '../app/seam.js';
 import { GameError } from '../codec/errors.js';
 import { isRecord } from '../codec/json.js';
 import type { Welcome } from '../codec/room-protocol.js';
@@ -29,11 +29,20 @@ export class Members {
   /** Runs a handler of the game's class. */
   run(key: string, message: unknown, call: ClientCall): unknown {
     const [room, seat] = this.#expectMember(call);
-    return (room.game as Record<string, (...parameters: unknown[]) => unknown>)[key]!(seat, message, call);
+    const result = (room.game as Record<string, (...parameters: unknown[]) => unknown>)[key]!(
+      seat,
+      message,
+      call,
+    );
+    if (!room.patchesAtOnce) return result;
+    if (isThenable(result)) return Promise.resolve(result).finally(() => call.finished || room.patch());
+    room.patch();
+    return result;
   }
 
-  leave(call: ClientCall): Promise<void> {
+  leave(message: unknown, call: ClientCall): Promise<void> | void {
     const [room, seat] = this.#expectMember(call);
+    if (isRecord(message) && message.keep === true) return room.seating.setAside(seat);
     room.seating.vacate(seat, LEFT);
     room.onSeatsChanged();
     return room.seating.sayGoodbye(seat, LEFT);
@@ -82,7 +91,7 @@ export class Members {
 
   #seatIn(room: LiveRoom, { session }: ClientCall): Seat | undefined {
     const seat = room.seating.ofSession(session.id);
-    return seat?.session === session ? seat : undefined;
+    return seat?.session === session && !seat.setAside ? seat : undefined;
   }
 
   #expectMember(call: ClientCall): [LiveRoom, Seat] {

@@ -17,7 +17,7 @@ export class Patcher {
 
   patch(): void {
     const views: View[] = [];
-    for (const { usedView } of this.seats.values()) if (usedView) views.push(usedView);
+    for (const seat of this.seats.values()) if (seat.synced) views.push(seat.view);
     this.state.patch(views, this.#send);
   }
 
@@ -25,17 +25,17 @@ export class Patcher {
   sendSnapshot(seat: Seat): void {
     this.patch();
     seat.send(this.#push(StatePart.Description, this.state.description));
-    seat.send(this.#push(StatePart.Snapshot, this.state.snapshot(seat.usedView)));
+    seat.send(this.#push(StatePart.Snapshot, this.state.snapshot(seat.view)));
     seat.synced = true;
   }
 
-  readonly #send = (shared: Uint8Array, own: ReadonlyMap<View, Uint8Array>): void => {
+  readonly #send = (shared: Uint8Array, own: ReadonlyMap<View, Uint8Array> | undefined): void => {
     // Built before any is sent, since a send can run the game's hooks, and those may encode again.
     const common = shared.length > 0 ? this.#push(StatePart.Patch, shared) : undefined;
     const kept = common ? (common.payload as Uint8Array).subarray(1) : NO_BYTES;
     for (const seat of this.seats.values()) {
       if (!seat.synced) continue;
-      const extra = seat.usedView && own.get(seat.usedView);
+      const extra = own?.get(seat.view);
       const message = extra ? this.#push(StatePart.Patch, kept, extra) : common;
       if (message) seat.send(message);
     }

@@ -46,7 +46,7 @@ export class RoomType {
 
   async load(): Promise<void> {
     const { sync } = this.options;
-    this.sync = sync === 'schema' ? await (await import('./schema-sync.js')).loadSchemaSync() : sync;
+    this.sync = sync === 'schema' ? await (await import('./schema/schema-sync.js')).loadSchemaSync() : sync;
   }
 
   mistake(problem: string): TypeError {

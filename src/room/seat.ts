@@ -26,14 +26,14 @@ export interface SeatHost {
 /** A player, and the way to their present session. */
 export class Seat implements Player {
   readonly uid: string;
-  /** Set once the game has asked for it. */
-  usedView: View | undefined;
   /** The client has a snapshot, and is sent patches. */
   synced = false;
   /** What the room's hooks have last been told. */
   reported: 'present' | 'away' = 'present';
   reportDue = false;
   left = false;
+  /** The client gave up on taking the seat back, so it is kept as if the session had ended. */
+  setAside = false;
   /** Ends the wait for the player to come back. */
   cancelWait: () => void = ignore;
   /**
@@ -42,6 +42,7 @@ export class Seat implements Player {
    */
   #backlog: Outgoing[] | undefined = [];
   #backlogBytes = 0;
+  #view: View | undefined;
 
   constructor(
     private readonly room: SeatHost,
@@ -52,7 +53,7 @@ export class Seat implements Player {
   }
 
   get connected(): boolean {
-    return !this.left && this.session.connected && !this.session.closeReason;
+    return !this.left && !this.setAside && this.session.connected && !this.session.closeReason;
   }
 
   /** The session goes on, and can continue here with nothing lost. */
@@ -61,7 +62,7 @@ export class Seat implements Player {
   }
 
   get view(): View {
-    return (this.usedView ??= this.room.createView());
+    return (this.#view ??= this.room.createView());
   }
 
   push(route: string, body: unknown, options?: PushOptions): void {
@@ -76,6 +77,7 @@ export class Seat implements Player {
   }
 
   send(message: Outgoing): void {
+    if (this.setAside) return;
     if (!this.moving) return this.session.send(message);
     if (message.droppable) return;
     this.#backlog!.push(message);

@@ -1,5 +1,6 @@
 import type { CloseReason } from '../app/index.js';
-import type { BaseSession, Runtime } from '../app/seam.js';
+import type { BaseSession, ClientCall, Runtime } from '../app/seam.js';
+import { GameError } from '../codec/errors.js';
 import { RoomPush } from '../codec/room-protocol.js';
 import { Seat, ownPush, type SeatHost } from './seat.js';
 import type { Turns } from './turns.js';
@@ -16,7 +17,6 @@ export interface SeatingHost {
   readonly turns: Turns;
   readonly keepSeatMs: number;
   createView(): View;
-  disposeView(view: View): void;
   /** Notes the seat in the node's roster, and returns a function that takes it out. */
   enrol(sessionId: string, uid: string): () => void;
   onSeatsChanged(): void;
@@ -65,7 +65,7 @@ export class Seating implements SeatHost {
     if (seat.session.id !== session.id) this.#tellLeft(seat, TAKEN_OVER);
     this.#unindex(seat);
     seat.moveTo(session, false);
-    seat.synced = false;
+    seat.synced = seat.setAside = false;
     this.#index(seat);
     greet();
     if (seat.reported === 'present') await turns.attempt('onDrop', () => game.onDrop?.(seat));
@@ -93,7 +93,15 @@ export class Seating implements SeatHost {
   async sayGoodbye(seat: Seat, reason: CloseReason): Promise<void> {
     const { game, turns } = this.room;
     await turns.attempt('onLeave', () => game.onLeave?.(seat, reason));
-    await turns.attempt('onLeave', () => seat.usedView && this.room.disposeView(seat.usedView));
+  }
+
+  /** Undoes a `handOver` whose client no longer waits for it. */
+  setAside(seat: Seat): void {
+    const reason = { code: 'CANCELLED', message: 'The join was cancelled' };
+    this.#tellLeft(seat, reason);
+    seat.setAside = true;
+    seat.synced = false;
+    this.onClosed(seat.session, reason);
   }
 
   /** A session has opened on this node. It may be one that moved. */
@@ -135,6 +143,10 @@ export class Seating implements SeatHost {
 
   #tellLeft(seat: Seat, { code, message }: CloseReason): void {
     seat.send(ownPush(this.id, RoomPush.Left, JSON.stringify({ code, message })));
+    const streams = (seat.session.calls as ClientCall[]).filter(
+      (call) => call.streaming && call.incoming.address === this.id,
+    );
+    for (const stream of streams) stream.abort(new GameError('NOT_IN_ROOM', message));
   }
 
   #index(seat: Seat): void {

@@ -84,6 +84,7 @@ export class RoomService implements Addressed {
   }
 
   onSessionDropped(session: BaseSession): void {
+    this.#lobby.onDropped(session);
     this.#members.onPresence(session);
   }
 
@@ -125,7 +126,9 @@ export class RoomService implements Addressed {
     const members = this.#members;
     const { name: type, options: shared, handlers, Class } = this.type;
     this.#handler('$check', {}, (_session, _message, call) => members.check(call));
-    this.#handler('$leave', { timeout: shared.timeout }, (_session, _message, call) => members.leave(call));
+    this.#handler('$leave', { timeout: shared.timeout }, (_session, message, call) =>
+      members.leave(message, call),
+    );
     this.#inRoom.add(`${type}.$leave`);
     for (const [key, mark] of handlers) {
       const { name = key, timeout = shared.timeout, input, output } = mark.options;

@@ -12,12 +12,14 @@ export interface TrackedState {
   /** What a client needs before it can read a snapshot. */
   readonly description: Uint8Array;
   createView(): View;
-  disposeView(view: View): void;
   /** All that a view may see. It comes straight after `patch`, so no change is pending. */
-  snapshot(view: View | undefined): Uint8Array;
+  snapshot(view: View): Uint8Array;
   /**
    * Gives out the changes since the last time, if there are any. `own` has the bytes that follow `shared` for the views
    * that have more to see.
    */
-  patch(views: readonly View[], send: (shared: Uint8Array, own: ReadonlyMap<View, Uint8Array>) => void): void;
+  patch(
+    views: readonly View[],
+    send: (shared: Uint8Array, own: ReadonlyMap<View, Uint8Array> | undefined) => void,
+  ): void;
 }

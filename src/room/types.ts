@@ -1,14 +1,16 @@
 import type { App, CloseReason, PushOptions, Session, Timers } from '../app/index.js';
 import type { PushBodies, PushRoute } from '../app/seam.js';
 
-/** What one player is sent of the state's hidden fields. `tag` selects among an object's hidden fields. */
+/** What one player is sent of the state's hidden fields. */
 export interface View {
-  add(object: object, tag?: number): unknown;
-  remove(object: object, tag?: number): unknown;
+  /**
+   * Shows an object that is in the state, and its hidden fields with all that they hold, now and later. A field that is
+   * hidden under a tag also needs that `tag`. It lasts until the object, or what holds it, moves.
+   */
+  add(object: object, tag?: number): void;
+  /** With `tag`, hides only the fields of that tag. */
+  remove(object: object, tag?: number): void;
   has(object: object): boolean;
-  /** Shows every item of a hidden collection, now and later. Otherwise each new item needs its own `add`. */
-  subscribe(collection: object): unknown;
-  unsubscribe(collection: object): unknown;
   clear(): void;
 }
 

@@ -1,8 +1,10 @@
+import { matchmaker } from 'kumquat/client/room';
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
 import { formMatches } from '../../src/room/queue.js';
 import { NOTHING, SETUPS, codeOf, inCluster, oneProcess, tableClass } from '../support/rooms.js';
-import { latch, range } from '../support/server.js';
+import { dial, latch, range } from '../support/server.js';
+import { startProxy } from '../support/servers.js';
 
 const totalOf = (games, field) => games.reduce((sum, game) => sum + game.counts()[field], 0);
 
@@ -188,6 +190,33 @@ test('bad requests and full nodes get errors that name the cause', async () => {
   void refusal(ada.lobby.queue('ranked'));
   await expect.poll(() => game.counts().queued).toBe(1);
   expect(await refusal(bo.stream('ranked.$queue').next())).toMatch(/UNAVAILABLE.*maxQueuedPlayers/);
+});
+
+test('empty rooms that clients caused cannot fill a node', async () => {
+  const { Table } = tableClass(
+    { keepEmptyMs: Infinity },
+    { onAuth: (_room, _session, { key }) => key === 'right' },
+  );
+  const { player, game } = await oneProcess({ table: Table }, { maxRooms: 3 });
+  const { lobby } = await player();
+  const hall = await game.create('table');
+  for (const _ of range(5)) expect(await codeOf(lobby.create('table'))).toBe('FORBIDDEN');
+  await expect.poll(() => game.counts().rooms).toBe(1);
+  for (const _ of range(5)) await (await lobby.create('table', { options: { key: 'right' } })).leave();
+  expect([game.counts().rooms, game.list('table')[0].id]).toEqual([3, hall.id]);
+});
+
+test('a player who drops is out of the queue until they are back', async () => {
+  const { player, game, port } = await oneProcess({ table: tableClass({ queue: { size: 2 } }).Table });
+  const proxy = await startProxy(port);
+  const away = matchmaker(await dial(`ws://127.0.0.1:${proxy.port}`)).queue('table');
+  await expect.poll(() => game.counts().queued).toBe(1);
+  proxy.stall();
+  proxy.cut();
+  await expect.poll(() => game.counts().queued).toBe(0);
+  const other = (await player()).lobby.queue('table');
+  proxy.stall(false);
+  expect((await away).id).toBe((await other).id);
 });
 
 test('matches are of neighbours, as far apart as the longest wait allows', () => {

@@ -264,6 +264,34 @@ describe.each(SETUPS)('a room %s', (_where, start) => {
     expect(events).toEqual(['create', 'join 1', 'drop 1', 'resume 1']);
   });
 
+  test('keeps the seat of a user who cancels taking it back', async () => {
+    const gate = latch();
+    const { Table, events } = tableClass({}, { onResume: () => gate });
+    const { player } = await start({ table: Table });
+    const { id } = await (await player('ada')).lobby.create('table');
+    const [{ lobby }, controller] = [await player('ada'), new AbortController()];
+    const joining = codeOf(lobby.joinById('table', id, { signal: controller.signal }));
+    await expect.poll(() => events).toContain('resume 1');
+    controller.abort();
+    gate.open();
+    await expect.poll(() => events.slice(2)).toEqual(['drop 1', 'resume 1', 'drop 1']);
+    expect([await joining, (await lobby.joinById('table', id)).playerId]).toEqual(['CANCELLED', '1']);
+  });
+
+  test("ends a player's streams when they leave", async () => {
+    @Room()
+    class Feed {
+      @Handler() async *watch(player) {
+        yield 'member';
+        player.kick();
+        yield 'stranger';
+      }
+    }
+    const room = await (await (await start({ feed: Feed })).player()).lobby.create('feed');
+    const items = room.stream('watch');
+    expect([(await items.next()).value, await codeOf(items.next())]).toEqual(['member', 'NOT_IN_ROOM']);
+  });
+
   test('moves a seat to the newer of two sessions of a user', async () => {
     const { Table, events } = tableClass();
     const { player } = await start({ table: Table }, {}, { multipleLogins: true });
