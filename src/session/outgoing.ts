@@ -1,7 +1,7 @@
 import { NO_BYTES, type Payload } from '../codec/bytes.js';
 import { toErrorBody } from '../codec/error-body.js';
 import type { GameError } from '../codec/errors.js';
-import type { Interim, MessageType } from '../codec/message.js';
+import { MessageType, type Interim } from '../codec/message.js';
 
 /** A body as one kind of client gets it. */
 export interface WireBody {
@@ -58,6 +58,8 @@ export class Outgoing {
   }
 
   packetFor(encoder: Encoder): Uint8Array {
+    // Only a push can have a second recipient.
+    if (this.type === MessageType.Response) return encoder.frame(this, encoder.encodeBody(this));
     const encoding = this.#encodingFor(encoder);
     return (encoding.packet ??= encoder.frame(this, encoding.body));
   }

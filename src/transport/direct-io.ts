@@ -37,9 +37,10 @@ export function writeDirectly(descriptor: number, bytes: Uint8Array, length: num
 
 /**
  * Gives an accepted socket the `onread` option that Node offers only to sockets that connect, so that a read no longer
- * allocates 64 KiB. It still emits `data`. Returns whether it could.
+ * allocates 64 KiB. Each read then goes to `onRead` in place of `data`, as the start of the scratch input.
+ * Returns whether it could.
  */
-export function readDirectly(socket: Duplex, { input }: Scratch): boolean {
+export function readDirectly(socket: Duplex, { input }: Scratch, onRead: (length: number) => void): boolean {
   const handle = handleOf(socket);
   const symbols = Object.getOwnPropertySymbols(socket);
   const [buffer, callback] = ['kBuffer', 'kBufferCb'].map((name) =>
@@ -50,11 +51,15 @@ export function readDirectly(socket: Duplex, { input }: Scratch): boolean {
     return false;
   const fields = socket as unknown as Record<symbol, unknown>;
   fields[buffer] = input;
-  fields[callback] = (length: number): void => {
-    const chunk = Buffer.allocUnsafe(length);
-    input.copy(chunk, 0, 0, length);
-    socket.emit('data', chunk);
-  };
+  fields[callback] = onRead;
   handle.useUserBuffer(input);
   return true;
+}
+
+/** A copy of part of the scratch input. For a few bytes, a loop is faster than the views that a native copy needs. */
+export function copyOut(input: Buffer, start: number, end: number): Buffer {
+  const chunk = Buffer.allocUnsafe(end - start);
+  if (end - start > 128) input.copy(chunk, 0, start, end);
+  else for (let at = start; at < end; at++) chunk[at - start] = input[at]!;
+  return chunk;
 }

@@ -27,15 +27,15 @@ export class SocketWriter {
 
   constructor(
     private readonly socket: Duplex,
-    private readonly scratch: Scratch,
+    protected readonly scratch: Scratch,
     private readonly framing?: Framing,
   ) {
     this.#descriptor = descriptorOf(socket);
   }
 
   /** Call once the socket flows. What was read before it did is delivered first, in this tick. */
-  protected startReading(): void {
-    setImmediate(readDirectly, this.socket, this.scratch);
+  protected startReading(onRead: (length: number) => void): void {
+    setImmediate(readDirectly, this.socket, this.scratch, onRead);
   }
 
   get unsentBytes(): number {

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import type { Scratch } from './direct-io.js';
+import { copyOut, type Scratch } from './direct-io.js';
 import { SocketWriter } from './socket-writer.js';
 import type { Connection, Receiver } from './transport.js';
 
@@ -19,7 +19,7 @@ export class TcpConnection extends SocketWriter implements Connection {
       .on('end', () => setImmediate(() => this.close()))
       .on('close', () => receiver.onClose())
       .resume();
-    this.startReading();
+    this.startReading((length) => receiver.onData(copyOut(this.scratch.input, 0, length)));
   }
 
   pause(): void {

@@ -1,11 +1,11 @@
 import type { Duplex } from 'node:stream';
 import type { WebSocket } from 'ws';
 import { GameError } from '../codec/errors.js';
-import type { Scratch } from './direct-io.js';
+import { copyOut, type Scratch } from './direct-io.js';
 import { SocketWriter, type Framing } from './socket-writer.js';
 import type { Connection, Receiver } from './transport.js';
+import { FINAL_BINARY_FRAME, FrameTracker, readPlainFrames } from './websocket-frames.js';
 
-const FINAL_BINARY_FRAME = 0x82;
 const NORMAL_CLOSURE = 1000;
 
 const BINARY_FRAME: Framing = {
@@ -19,8 +19,8 @@ const BINARY_FRAME: Framing = {
 };
 
 /**
- * Packets in WebSocket frames. `ws` reads frames and runs the closing handshake. Data frames are written
- * here, header and packets as one buffer; with no extension agreed, `ws` holds nothing back that they could pass.
+ * Packets in WebSocket frames. `ws` reads all but plain frames and runs the closing handshake. Data frames are
+ * written here, header and packets as one buffer; with no extension agreed, `ws` holds nothing back that they could pass.
  */
 export class WebSocketConnection extends SocketWriter implements Connection {
   readonly #webSocket: WebSocket;
@@ -33,6 +33,7 @@ export class WebSocketConnection extends SocketWriter implements Connection {
   }
 
   open(receiver: Receiver): void {
+    const tracker = new FrameTracker();
     let inRead = false;
     let heldBytes = 0;
     this.#webSocket
@@ -50,13 +51,21 @@ export class WebSocketConnection extends SocketWriter implements Connection {
       .prependListener('data', (chunk: Buffer) => {
         inRead = true;
         heldBytes += chunk.length;
+        tracker.follow(chunk);
       })
       .on('data', () => {
         inRead = false;
         if (!this.#isOpen) this.discard();
+        if (tracker.betweenMessages) heldBytes = 0;
         receiver.onRead(heldBytes);
       });
-    this.startReading();
+    this.startReading((length) => {
+      const { input } = this.scratch;
+      const { payload, stop } = readPlainFrames(input, tracker.betweenMessages && this.#isOpen ? length : 0);
+      const rest = stop < length ? copyOut(input, stop, length) : undefined;
+      if (stop > 0) receiver.onData(payload, rest !== undefined);
+      if (rest) this.#socket.emit('data', rest);
+    });
   }
 
   get #isOpen(): boolean {

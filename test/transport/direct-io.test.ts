@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { Duplex, PassThrough } from 'node:stream';
 import { expect, onTestFinished, test } from 'vitest';
-import { Scratch, descriptorOf, readDirectly } from '../../src/transport/direct-io.js';
+import { Scratch, copyOut, descriptorOf, readDirectly } from '../../src/transport/direct-io.js';
 import { TcpConnection } from '../../src/transport/tcp-connection.js';
 import { range, turn } from '../support/server.js';
 
@@ -13,11 +13,12 @@ test.skipIf(process.platform === 'win32')('this version of Node has what the sho
   const client = connect(server.address().port, '127.0.0.1');
   const [socket] = await once(server, 'connection');
   const chunks: Buffer[] = [];
-  socket.on('data', (chunk) => chunks.push(chunk));
-  expect([descriptorOf(socket) > 2, readDirectly(socket, new Scratch())]).toEqual([true, true]);
+  const scratch = new Scratch();
+  const onRead = (length) => chunks.push(copyOut(scratch.input, 0, length));
+  expect([descriptorOf(socket) > 2, readDirectly(socket.resume(), scratch, onRead)]).toEqual([true, true]);
   for (const text of ['one', 'two']) {
     client.write(text);
-    await once(socket, 'data');
+    await expect.poll(() => String(chunks.at(-1))).toBe(text);
   }
   client.end();
   await once(socket, 'close');
