@@ -29,11 +29,8 @@ async function runGroup(
     },
     rounds: [] as Sample[],
   }));
-  const timing = {
-    pinned,
-    warmupSeconds: plan.warmupSeconds,
-    seconds: plan.seconds * (group.lengthens ?? 1),
-  };
+  const { warmup, measuring } = group.longer ?? { warmup: 1, measuring: 1 };
+  const timing = { pinned, warmupSeconds: plan.warmupSeconds * warmup, seconds: plan.seconds * measuring };
   for (let round = 1; round <= plan.rounds; round++) {
     for (const [index, { label, subject }] of group.trials.entries()) {
       const { scenario, rounds } = runs[index]!;

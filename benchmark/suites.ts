@@ -23,8 +23,8 @@ export interface Group {
   readonly trials: readonly Trial[];
   /** Each trial is offered half the rate that its subject reached in this earlier group. */
   readonly pacedBy?: string;
-  /** It measures for at least this many times as long as the others. */
-  readonly lengthens?: number;
+  /** It warms up, and measures, this many times as long as the others. */
+  readonly longer?: { readonly warmup: number; readonly measuring: number };
 }
 
 const RATE: Figure = { unit: 'messages/s', better: 'higher', of: (sample) => sample.messagesPerSecond };
@@ -99,13 +99,15 @@ export const SUITES = {
       name: 'backends',
       figure: CPU,
       trials: ['2', '8'].map((count) => own(count, tcp, '--cluster', '--backends', count)),
+      // Each process compiles its own code, with its share of the one core.
+      longer: { warmup: 6, measuring: 1 },
     },
     {
       name: 'rest',
       figure: { unit: '% of a core', better: 'lower', of: (sample) => sample.serverBusy * 100 },
       trials: [own('10,000 idle', idle)],
-      // At the default length, that is three rounds of heartbeats.
-      lengthens: 10,
+      // By default that is three rounds of heartbeats, after the collector has cleared up behind the connecting.
+      longer: { warmup: 25, measuring: 10 },
     },
   ],
   features: [

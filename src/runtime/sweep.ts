@@ -12,12 +12,17 @@ export interface Sleeper {
 /** A wake-up is never early, and at most this late while the event loop is free. */
 export const SWEEP_STEP_MS = 20;
 
+/** How far ahead the sweep looks for its next work. */
+const MAX_IDLE_STEPS = 50;
+
 /** One timer for all the heartbeats and deadlines of an app. It runs only while something sleeps. */
 export class Sweep {
   readonly #slots = new Map<number, Set<Sleeper>>();
   #sleepers = 0;
   /** The last step whose slot has been emptied. */
   #step = 0;
+  /** The step that the timer is set for; 0 while the sweep itself runs. */
+  #armedStep = 0;
   #cancelTimer: (() => void) | undefined;
 
   constructor(readonly clock: Clock) {}
@@ -32,11 +37,9 @@ export class Sweep {
 
   wakeAt(sleeper: Sleeper, time: number): void {
     this.cancel(sleeper);
-    if (!this.#cancelTimer) {
-      this.#step = Math.floor(this.clock.now() / SWEEP_STEP_MS);
-      this.#arm();
-    }
+    if (!this.#cancelTimer) this.#step = Math.floor(this.clock.now() / SWEEP_STEP_MS);
     const step = Math.max(Math.ceil(time / SWEEP_STEP_MS), this.#step + 1);
+    if (!this.#cancelTimer || step < this.#armedStep) this.#arm(Math.min(step, this.#step + MAX_IDLE_STEPS));
     let slot = this.#slots.get(step);
     if (!slot) this.#slots.set(step, (slot = new Set()));
     sleeper.sweepSlot = slot.add(sleeper);
@@ -76,14 +79,16 @@ export class Sweep {
     this.#slots.clear();
   }
 
-  #arm(): void {
-    const delayMs = (this.#step + 1) * SWEEP_STEP_MS - this.clock.now();
-    this.#cancelTimer = this.clock.setTimer(() => this.#tick(), delayMs);
+  #arm(step: number): void {
+    this.#cancelTimer?.();
+    this.#armedStep = step;
+    this.#cancelTimer = this.clock.setTimer(() => this.#tick(), step * SWEEP_STEP_MS - this.clock.now());
   }
 
   #tick(): void {
     const now = this.clock.now();
     const first = this.#step + 1;
+    this.#armedStep = 0;
     // Set first, so that whoever sleeps again from its wake-up waits for a later turn of the event loop.
     this.#step = Math.floor(now / SWEEP_STEP_MS);
     for (let step = first; step <= this.#step && this.#sleepers > 0; step++) {
@@ -93,8 +98,10 @@ export class Sweep {
       }
       this.#slots.delete(step);
     }
-    if (this.#sleepers > 0) this.#arm();
-    else this.rest();
+    if (this.#sleepers === 0) return this.rest();
+    let next = this.#step + 1;
+    while (next < this.#step + MAX_IDLE_STEPS && !this.#slots.get(next)?.size) next++;
+    this.#arm(next);
   }
 }
 

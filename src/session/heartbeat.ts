@@ -1,5 +1,8 @@
 import { SWEEP_STEP_MS, type Sleeper, type Sweep } from '../runtime/sweep.js';
 
+/** The beats of all connections fall on this many instants in an interval. */
+const GROUPS = 20;
+
 /** What a heartbeat needs to know of its channel. */
 export interface Heard {
   heardAt: number;
@@ -27,7 +30,9 @@ export class Heartbeat implements Sleeper {
     readonly intervalMs: number,
     private readonly maxSilenceMs: number,
   ) {
-    this.#beatAt = sweep.clock.now() + intervalMs;
+    // The first beat is a little early, to fall in with others: a node that is woken less often uses less of its core.
+    const groupMs = intervalMs / GROUPS;
+    this.#beatAt = Math.floor((sweep.clock.now() + intervalMs) / groupMs) * groupMs;
     this.#sleep();
   }
 
