@@ -15,7 +15,7 @@ export default defineConfig({
     ],
   },
   test: {
-    include: ['test/**/*.test.ts'],
+    include: ['{test,examples}/**/*.test.ts'],
     globalSetup: 'test/support/install-programs.ts',
     testTimeout: 30_000,
     hookTimeout: 60_000,

@@ -1,6 +1,6 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { freePort } from '../examples/free-port.js';
+import { freePort } from '../src/cli/free-port.js';
 
 /** Runs the calling script again as backends, the first of which keeps the registry. They stop when this process ends. */
 export async function forkBackends(count: number): Promise<{ pids: number[]; registry: string }> {

@@ -13,6 +13,7 @@ const { values } = parseArgs({
     protobuf: flag,
     ordinary: flag,
     rooms: flag,
+    metrics: flag,
     cluster: flag,
     backends: { type: 'string', default: '1' },
     // For the processes that --cluster starts: the address of the registry, and whether to keep it.
@@ -34,6 +35,7 @@ if (values.cluster) {
     }),
   );
 }
+if (values.metrics) plugins.unshift((await import('kumquat/ops')).ops({ port: 0 }));
 if (values.rooms && !backends) plugins.push((await import('./field.js')).field);
 const bench = values.ordinary
   ? new (await import('./ordinary-bench.js')).OrdinaryBench()

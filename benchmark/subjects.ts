@@ -1,6 +1,6 @@
 import { execSync } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
-import { freePort } from '../examples/free-port.js';
+import { freePort } from '../src/cli/free-port.js';
 import { colyseusLine } from './load/colyseus.js';
 import type { Address, OpenLine } from './load/line.js';
 import { pomeloLine } from './load/pomelo.js';

@@ -120,6 +120,7 @@ export const SUITES = {
         own('protobuf', { ...ws, serializer: 'protobuf' }),
       ],
     },
+    { name: 'metrics', figure: RATE, trials: [own('off', ws), own('on', ws, '--metrics')] },
     {
       name: 'resume',
       figure: CPU,

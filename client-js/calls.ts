@@ -2,7 +2,7 @@ import { GameError, messageOf } from '../src/codec/errors.js';
 import { ItemQueue } from '../src/codec/item-queue.js';
 import { Interim, MessageType, encodeDataPacket, type Message } from '../src/codec/message.js';
 import { Sequence, andThen, attempt } from './sequence.js';
-import { after, checked, type Settings } from './settings.js';
+import { checked, type Settings } from './settings.js';
 import type { Translator } from './translator.js';
 import type { RequestOptions } from './types.js';
 
@@ -46,13 +46,13 @@ export class Calls {
 
   request(route: string, body: unknown, options: RequestOptions | undefined): Promise<unknown> {
     return new Promise((resolve, reject) => {
-      let timer: ReturnType<typeof setTimeout> | undefined;
+      let cancelTimer: (() => void) | undefined;
       const id = this.#begin(route, body, options, undefined, (error, value) => {
-        clearTimeout(timer);
+        cancelTimer?.();
         if (error) reject(error);
         else resolve(value);
       });
-      if (this.#pending.has(id)) timer = this.#timeOut(id, route, options);
+      if (this.#pending.has(id)) cancelTimer = this.#timeOut(id, route, options);
     });
   }
 
@@ -65,8 +65,8 @@ export class Calls {
     const items = new ItemQueue<unknown>();
     const id = this.#begin(route, body, options, items, (error) => items.end(error));
     const wait = (arrival: Promise<void>): Promise<void> => {
-      const timer = this.#timeOut(id, route, options);
-      return arrival.then(() => clearTimeout(timer));
+      const cancelTimer = this.#timeOut(id, route, options);
+      return arrival.then(cancelTimer);
     };
     try {
       for await (const item of items.read((taken) => this.#steer(id, taken), wait)) {
@@ -157,10 +157,15 @@ export class Calls {
     return id;
   }
 
-  #timeOut(id: number, route: string, options: RequestOptions | undefined): ReturnType<typeof setTimeout> {
+  #timeOut(id: number, route: string, options: RequestOptions | undefined): () => void {
     const timeoutMs = options?.timeoutMs ?? this.settings.timeoutMs;
-    return after(timeoutMs, () =>
-      this.#cancel(id, new GameError('TIMEOUT', `${route} was not answered within timeoutMs (${timeoutMs})`)),
+    return this.settings.clock.setTimer(
+      () =>
+        this.#cancel(
+          id,
+          new GameError('TIMEOUT', `${route} was not answered within timeoutMs (${timeoutMs})`),
+        ),
+      timeoutMs,
     );
   }
 

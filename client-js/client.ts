@@ -2,6 +2,7 @@ import { GameError, type CloseReason } from '../src/codec/errors.js';
 import { MessageType, type Message } from '../src/codec/message.js';
 import { Calls, toGameError } from './calls.js';
 import { Emitter } from './emitter.js';
+import { reloadWhenBack } from './reload.js';
 import { Sequence, andThen, attempt } from './sequence.js';
 import type { Settings } from './settings.js';
 import { Tether } from './tether.js';
@@ -45,8 +46,11 @@ export interface Tap {
 
 /** A session with a server. `connect` makes one. */
 export class Client<Server extends AnyApi = Api> {
-  /** For `kumquat/client/room`, and no part of the API. */
+  /** These two are for `kumquat/client/room`, and no part of the API. */
   '~tap': Tap | undefined;
+  readonly '~clock': Settings['clock'];
+  /** Only carries the types. */
+  declare readonly '~events'?: { [Name in EventName<Server>]: EventValue<Server, Name> };
   #status: ClientStatus = 'connecting';
   #user: unknown;
   #closeReason: CloseReason | undefined;
@@ -59,11 +63,13 @@ export class Client<Server extends AnyApi = Api> {
   #calls!: Calls;
   #translator!: Translator;
   #justReplied = false;
+  #reloads = false;
 
   /** Use `connect`. */
   constructor(urls: string[], settings: Settings, onOpen: () => void, onRefused: (error: GameError) => void) {
     this.#urls = urls;
     this.#settings = settings;
+    this['~clock'] = settings.clock;
     this.#startSession(onOpen, onRefused);
   }
 
@@ -166,6 +172,7 @@ export class Client<Server extends AnyApi = Api> {
                 this.#report(route, error),
               );
               this.#user = reply.user;
+              this.#reloads = reply.sys?.kumquat?.reload === true && typeof location === 'object';
               this.#justReplied = opened = true;
             }
             this.#setStatus('open');
@@ -207,7 +214,9 @@ export class Client<Server extends AnyApi = Api> {
 
   #onEnd(error: GameError, kicked: boolean): void {
     const { onSessionLost } = this.#settings;
-    const again = error.code === 'SESSION_LOST' && onSessionLost && !this.#calls.refusal;
+    const reloads = this.#reloads && (error.code === 'SESSION_LOST' || error.code === 'SHUTDOWN');
+    const again = error.code === 'SESSION_LOST' && onSessionLost && !this.#calls.refusal && !reloads;
+    if (reloads) reloadWhenBack(this.#urls[0]!, this.#settings);
     this.#calls.failAll(disconnected(error));
     if (!again) return this.#close(error, kicked);
     const logIn = (): unknown =>

@@ -14,7 +14,7 @@ import { PacketDecoder, bodyOf, type Packet } from '../src/codec/packet-decoder.
 import { PacketType, encodePacket } from '../src/codec/packet.js';
 import { canCompress, inflate } from './compression.js';
 import { Sequence, andThen, attempt } from './sequence.js';
-import { after, type Settings } from './settings.js';
+import type { Settings } from './settings.js';
 import { lost, type Socket, type SocketEvents } from './socket.js';
 
 const ZLIB_MAGIC = 0x78;
@@ -49,7 +49,7 @@ export class Link implements SocketEvents {
   #ended = false;
   #batch: Uint8Array[] = [];
   #batchBytes = 0;
-  #timer: ReturnType<typeof setTimeout>;
+  #cancelTimer: () => void;
   #onClosed!: () => void;
   #missed = 0;
   /** When the handshake, or the last heartbeat, was sent. */
@@ -65,12 +65,12 @@ export class Link implements SocketEvents {
     this.closed = new Promise((resolve) => (this.#onClosed = resolve));
     this.#decoder.limit(maxPacketBytes, 'maxPacketBytes');
     this.#socket = settings.dial(url, this, settings.socketOptions);
-    this.#timer = after(connectTimeoutMs, () => {
+    this.#cancelTimer = this.settings.clock.setTimer(() => {
       this.#end(
         'loss',
         new GameError('TIMEOUT', `Connecting took longer than connectTimeoutMs (${connectTimeoutMs})`),
       );
-    });
+    }, connectTimeoutMs);
   }
 
   get unsentBytes(): number {
@@ -91,18 +91,18 @@ export class Link implements SocketEvents {
     if (this.#ended) return;
     this.#flush();
     this.#ended = true;
-    clearTimeout(this.#timer);
+    this.#cancelTimer();
     if (!this.#reply) return this.#cut();
     // A busy server reads the close only after the calls before it, and cutting the socket would lose those.
-    const timer = after(this.settings.closeTimeoutMs, () => this.#cut());
-    void this.closed.then(() => clearTimeout(timer));
+    const cancelTimer = this.settings.clock.setTimer(() => this.#cut(), this.settings.closeTimeoutMs);
+    void this.closed.then(cancelTimer);
     this.#socket.close();
   }
 
   onOpen(): void {
     const { user = {}, version = '' } = this.settings;
     const kumquat = { version: EXTENSIONS_VERSION, compression: canCompress, resume: this.resume };
-    this.#sentAt = performance.now();
+    this.#sentAt = this.settings.clock.now();
     this.#guard(() =>
       this.send(
         encodePacket(
@@ -140,7 +140,7 @@ export class Link implements SocketEvents {
     if (this.#ended) return;
     this.#ended = true;
     this.#batch = [];
-    clearTimeout(this.#timer);
+    this.#cancelTimer();
     this.#cut();
     this.events.onEnd({ by, error, url });
   }
@@ -182,11 +182,11 @@ export class Link implements SocketEvents {
         fromErrorBody(reply.error ?? { code, msg: `The server refused the handshake with ${reply.code}` }),
       );
     }
-    clearTimeout(this.#timer);
+    this.#cancelTimer();
     this.send(encodePacket(PacketType.HandshakeAck));
     this.#reply = reply;
     this.#watch();
-    this.events.onOpen(reply, performance.now() - this.#sentAt);
+    this.events.onOpen(reply, this.settings.clock.now() - this.#sentAt);
   }
 
   get #heartbeatMs(): number {
@@ -196,25 +196,25 @@ export class Link implements SocketEvents {
   /** Counts ticks rather than time, so a throttled or suspended page does not take itself for a dead link. */
   #watch(): void {
     if (!(this.#heartbeatMs > 0)) return;
-    this.#timer = after(this.#heartbeatMs, () => {
+    this.#cancelTimer = this.settings.clock.setTimer(() => {
       if (++this.#missed > MISSED_HEARTBEATS)
         return this.#end('loss', toError(lost('The server went silent')));
       // A Kumquat server always speaks first. pinus only answers.
       if (!this.#reply?.sys?.kumquat) this.#beat();
       this.#watch();
-    });
+    }, this.#heartbeatMs);
   }
 
   /** Needs no timer, so it keeps a background tab connected. pinus answers every heartbeat, and must not be again. */
   #onHeartbeat(body: Uint8Array): void {
     const beat = this.#reply?.sys?.kumquat && (parseBody(body) as Beat);
-    if (beat ? beat.time !== undefined : performance.now() - this.#sentAt > this.#heartbeatMs / 2)
+    if (beat ? beat.time !== undefined : this.settings.clock.now() - this.#sentAt > this.#heartbeatMs / 2)
       this.#beat();
     if (beat) this.events.onBeat(beat);
   }
 
   #beat(): void {
-    this.#sentAt = performance.now();
+    this.#sentAt = this.settings.clock.now();
     this.send(encodePacket(PacketType.Heartbeat));
   }
 }

@@ -2,7 +2,17 @@ import { MAX_PACKET_BODY_BYTES } from '../src/codec/packet.js';
 import type { Dial } from './socket.js';
 import type { ConnectOptions } from './types.js';
 
+const systemClock: NonNullable<ConnectOptions['clock']> = {
+  now: () => performance.now(),
+  setTimer(callback, delayMs) {
+    // `setTimeout` fires at once when asked for more than 24 days, as by `Infinity`.
+    const timer = setTimeout(callback, Math.min(delayMs, 2 ** 31 - 1));
+    return () => clearTimeout(timer);
+  },
+};
+
 const DEFAULTS = {
+  clock: systemClock,
   resume: true,
   timeoutMs: 35_000,
   connectTimeoutMs: 15_000,
@@ -29,6 +39,7 @@ const KINDS: Record<keyof ConnectOptions, string> = {
   outboundBytes: 'function',
   socketOptions: 'object',
   dial: 'function',
+  clock: 'object',
   resume: 'boolean',
   onSessionLost: 'function',
 };
@@ -65,9 +76,4 @@ export function settingsOf(options: ConnectOptions, dial: Dial): Settings {
     }
   }
   return { ...DEFAULTS, dial, ...given };
-}
-
-/** `setTimeout` fires at once when asked for more than 24 days, as by `Infinity`. */
-export function after(delayMs: number, callback: () => void): ReturnType<typeof setTimeout> {
-  return setTimeout(callback, Math.min(delayMs, 2 ** 31 - 1));
 }

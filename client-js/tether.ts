@@ -4,7 +4,7 @@ import type { Message } from '../src/codec/message.js';
 import { PacketType, encodePacket } from '../src/codec/packet.js';
 import { Replay, Tally } from '../src/codec/replay.js';
 import { Link, type Ending } from './link.js';
-import { after, type Settings } from './settings.js';
+import type { Settings } from './settings.js';
 
 const FIRST_RETRY_MS = 100;
 const LONGEST_RETRY_MS = 3000;
@@ -39,8 +39,8 @@ export class Tether {
   #open = false;
   #ended = false;
   #attempts = 0;
-  #retry: ReturnType<typeof setTimeout> | undefined;
-  #giveUp: ReturnType<typeof setTimeout> | undefined;
+  #cancelRetry: (() => void) | undefined;
+  #cancelGiveUp: (() => void) | undefined;
   readonly #onOnline = (): void => {
     if (!this.#link && !this.#ended) this.#dial();
   };
@@ -94,7 +94,7 @@ export class Tether {
   #dial(url = this.urls[0]!): void {
     const ticket = this.#ticket;
     const { connectTimeoutMs } = this.settings;
-    clearTimeout(this.#retry);
+    this.#cancelRetry?.();
     const resume = ticket
       ? { id: ticket.id, token: ticket.token, received: this.#tally.acknowledge() }
       : this.settings.resume;
@@ -124,8 +124,8 @@ export class Tether {
     this.#ticket = resume;
     this.#open = true;
     this.#attempts = 0;
-    clearTimeout(this.#giveUp);
-    this.#giveUp = undefined;
+    this.#cancelGiveUp?.();
+    this.#cancelGiveUp = undefined;
     this.#measure(time, rttMs);
     this.#replay.trim(resume?.received ?? 0);
     for (const packet of this.#replay.packets()) this.#link!.send(packet);
@@ -159,7 +159,8 @@ export class Tether {
     if (told) return this.#end(error, error.code !== 'SESSION_LOST');
     const passing = error.code === 'UNAVAILABLE' || error.code === 'RATE_LIMITED' || error.code === 'TIMEOUT';
     const final = by === 'fault' || (by === 'refusal' && !passing);
-    const mayRetry = this.#ticket ?? (!wasOpen && (this.#giveUp ?? this.#attempts + 1 < this.urls.length));
+    const mayRetry =
+      this.#ticket ?? (!wasOpen && (this.#cancelGiveUp ?? this.#attempts + 1 < this.urls.length));
     if (final || !mayRetry) return this.#end(error, false);
 
     if (url === this.urls[0] && (!wasOpen || by === 'kick')) this.urls.push(this.urls.shift()!);
@@ -168,23 +169,26 @@ export class Tether {
     if (hint && !this.urls.includes(hint)) this.urls.push(hint);
     // The first attempt goes at once. Later ones back off, with jitter so that a crowd does not return in step.
     const ceilingMs = Math.min(FIRST_RETRY_MS * 2 ** (this.#attempts++ / this.urls.length), LONGEST_RETRY_MS);
-    this.#retry = after(wasOpen ? 0 : ceilingMs * (0.5 + Math.random() / 2), () => {
-      try {
-        this.#dial(hint);
-      } catch (cause) {
-        this.#onLinkEnd(hint ?? this.urls[0]!, {
-          error: new GameError('DISCONNECTED', String(cause)),
-          by: 'loss',
-        });
-      }
-    });
+    this.#cancelRetry = this.settings.clock.setTimer(
+      () => {
+        try {
+          this.#dial(hint);
+        } catch (cause) {
+          this.#onLinkEnd(hint ?? this.urls[0]!, {
+            error: new GameError('DISCONNECTED', String(cause)),
+            by: 'loss',
+          });
+        }
+      },
+      wasOpen ? 0 : ceilingMs * (0.5 + Math.random() / 2),
+    );
     if (!wasOpen) return;
     this.#giveUpAfter(this.#ticket!.windowMs);
     this.events.onDropped();
   }
 
   #giveUpAfter(windowMs: number): void {
-    this.#giveUp = after(windowMs, () => {
+    this.#cancelGiveUp = this.settings.clock.setTimer(() => {
       this.#end(
         new GameError(
           'SESSION_LOST',
@@ -192,14 +196,14 @@ export class Tether {
         ),
         false,
       );
-    });
+    }, windowMs);
   }
 
   #end(error: GameError, kicked: boolean): void {
     if (this.#ended) return;
     this.#ended = true;
-    clearTimeout(this.#retry);
-    clearTimeout(this.#giveUp);
+    this.#cancelRetry?.();
+    this.#cancelGiveUp?.();
     globalThis.removeEventListener?.('online', this.#onOnline);
     globalThis.removeEventListener?.('pagehide', this.#onPageHide);
     this.#link?.close();

@@ -128,6 +128,8 @@ export interface ConnectOptions {
   socketOptions?: Record<string, unknown>;
   /** Opens a transport of your own, in place of the one that the URL names. */
   dial?: Dial;
+  /** The source of time for timeouts, heartbeats and retries, for tests. Default: the system's. */
+  clock?: { now(): number; setTimer(callback: () => void, delayMs: number): () => void };
 }
 
 export interface RequestOptions<Value = unknown> {

@@ -1,6 +1,6 @@
-// Compiles the package, then bundles the script-tag client and the examples' pages.
+// Compiles the package, then bundles the script-tag client, the inspector and the examples' pages.
 import { execFileSync } from 'node:child_process';
-import { copyFileSync, rmSync } from 'node:fs';
+import { chmodSync, copyFileSync, rmSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import { build } from 'esbuild';
@@ -28,3 +28,14 @@ for (const example of ['chat', 'arena']) {
     outfile: `examples/${example}/public/page.js`,
   });
 }
+
+await build({
+  ...forBrowsers,
+  entryPoints: ['src/ops/inspector/page.ts'],
+  format: 'esm',
+  outdir: 'dist/inspector',
+});
+for (const file of ['index.html', 'style.css'])
+  copyFileSync(`src/ops/inspector/${file}`, `dist/inspector/${file}`);
+rmSync('dist/src/ops/inspector', { recursive: true });
+chmodSync('dist/src/cli/main.js', 0o755);

@@ -41,6 +41,8 @@ export class RoomHandle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   readonly playerId: string;
   /** What others type in to join, if the room is private. */
   readonly code: string | undefined;
+  /** Only carries the types. */
+  declare readonly '~events'?: EventsOf<Room>;
   readonly #client: Client;
   readonly #reader: StateReader | undefined;
   readonly #back: boolean;

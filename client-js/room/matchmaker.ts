@@ -62,6 +62,7 @@ export function matchmaker<Game extends AnyRooms = UntypedRooms>(
   options: MatchmakerOptions = {},
 ): Matchmaker<Game> {
   const client = anyClient as Client;
+  const clock = client['~clock'];
   const board = (client['~tap'] ??= new Switchboard(client)) as Switchboard;
   const { sync } = checked('matchmaker', options, { sync: 'object' });
   board.reader = sync ?? board.reader;
@@ -81,7 +82,7 @@ export function matchmaker<Game extends AnyRooms = UntypedRooms>(
     { signal, ...request }: How,
   ): AsyncGenerator<[Item, fresh: boolean]> {
     for (let retries = 0; ; retries++) {
-      const openedAt = Date.now();
+      const openedAt = clock.now();
       try {
         let fresh = true;
         for await (const item of client.stream(route, request, { signal, timeoutMs: Infinity })) {
@@ -90,9 +91,9 @@ export function matchmaker<Game extends AnyRooms = UntypedRooms>(
         }
         return;
       } catch (error) {
-        if (Date.now() - openedAt > RETRY_MS * MAX_RETRIES) retries = 0;
+        if (clock.now() - openedAt > RETRY_MS * MAX_RETRIES) retries = 0;
         if ((error as GameError).code !== 'UNAVAILABLE' || retries >= MAX_RETRIES) throw error;
-        await new Promise((resolve) => setTimeout(resolve, RETRY_MS * (0.5 + Math.random())));
+        await new Promise<void>((resolve) => clock.setTimer(resolve, RETRY_MS * (0.5 + Math.random())));
       }
     }
   }

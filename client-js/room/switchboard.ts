@@ -42,7 +42,7 @@ export class Switchboard implements Tap {
       if (!handle) throw new GameError('INTERNAL', 'The room did not greet the player');
       this.#unclaimed.delete(id);
       // A task of its own comes after every continuation of the code that awaits the join.
-      setTimeout(() => handle['~release']());
+      (globalThis.setImmediate ?? setTimeout)(() => handle['~release']());
       return handle;
     } finally {
       this.#joins--;

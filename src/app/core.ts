@@ -99,7 +99,7 @@ export class Core implements GreeterHost {
       limits,
       this.dialects,
       typeof serializer === 'string' ? serializer : serializer.name,
-      options.resume ?? true,
+      { resumable: options.resume ?? true, reloadPages: options.reloadPages },
     );
     this.handshakeHook = options.handshake;
     this.budget = new BufferBudget(limits);
@@ -140,6 +140,7 @@ export class Core implements GreeterHost {
   onConnectivity(session: BaseSession): void {
     this.sessionHooks.connectivity(session);
     if (!(session instanceof ClientSession)) return;
+    this.runtime.meter?.onSession(session.connected ? 'resumed' : 'dropped');
     this.network.onConnectivity(session);
     this.absentees.onConnectivity(session);
   }

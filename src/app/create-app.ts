@@ -1,3 +1,4 @@
+import { channel } from 'node:diagnostics_channel';
 import { checkValue, withMethods } from '../runtime/options.js';
 import { AttachedServer } from '../transport/attached-server.js';
 import { listener } from '../transport/listener.js';
@@ -23,13 +24,16 @@ export type AppOptions<Components extends object = Record<string, object>> = Cor
  * await app.listen({ port: 3250 });
  */
 export function createApp<Components extends { [Name in keyof Components]: object } = Record<never, never>>(
-  options: AppOptions<Components> = {},
+  given: AppOptions<Components> = {},
 ): TypedApp<Components> {
-  checkAppOptions(options);
+  checkAppOptions(given);
+  const options = { ...given };
+  // The `kumquat` command listens, to make a worker or a development server of an entry that knows of neither.
+  channel('kumquat:createApp').publish(options);
   const core = new Core(options);
   const { runtime, index } = core;
   const timers = new TimerSet(runtime);
-  const rpc = new Rpc(runtime, () => core.network);
+  const rpc = new Rpc(runtime, () => core.network, core.calls);
 
   const app: App = {
     get state() {
@@ -86,7 +90,7 @@ export function createApp<Components extends { [Name in keyof Components]: objec
     services,
     timers,
     plugins,
-    context: { app, runtime, core },
+    context: { app, runtime, core, plugins },
     handleSignals,
   });
   for (const [name, component] of Object.entries<object>(options.components ?? {}))

@@ -56,6 +56,8 @@ export interface CoreOptions<Components extends object = object, Plugin = unknow
   multipleLogins?: boolean;
   /** Let Kumquat's client resume its session after a lost connection. Default true. */
   resume?: boolean;
+  /** For development: a page whose session ends with the server reloads when the server is back. Default false. */
+  reloadPages?: boolean;
   limits?: Partial<Limits>;
   /** A pino logger, or the level of the default one, which writes JSON lines to standard error. Default `info`. */
   logger?: Logger | LevelWithSilent;
@@ -84,6 +86,7 @@ const RULES: Rules<CoreOptions> = {
   handshake: aFunction,
   multipleLogins: aBoolean,
   resume: aBoolean,
+  reloadPages: aBoolean,
   limits: anObject,
   logger: either(
     oneOf('trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'),

@@ -9,6 +9,8 @@ export interface PluginContext {
   readonly runtime: Runtime;
   /** The app's layers, for a plugin that carries calls and sessions itself. See `kumquat/plugin`. */
   readonly core: Core;
+  /** All of the app's plugins, this one included. */
+  readonly plugins: readonly Plugin[];
 }
 
 /** Extends an app. Each step may be async. Plugins start in the order listed and stop in reverse. */

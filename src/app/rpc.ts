@@ -1,6 +1,7 @@
 import type { Payload } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
 import { ItemQueue } from '../codec/item-queue.js';
+import type { Tracer } from '../component/invocation.js';
 import { packValue, unpackValue, type RpcSink } from '../component/rpc-call.js';
 import {
   aDuration,
@@ -36,6 +37,7 @@ export class Rpc {
   constructor(
     private readonly runtime: Runtime,
     private readonly network: () => Network,
+    private readonly calls: { readonly tracer: Tracer | undefined },
   ) {}
 
   toOne(service: string, target: RpcTarget = {}): object {
@@ -123,7 +125,7 @@ export class Rpc {
     return {
       route,
       message,
-      headers,
+      headers: this.calls.tracer ? this.calls.tracer.headersFor(headers) : headers,
       deadline,
       node,
       key,

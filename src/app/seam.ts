@@ -39,3 +39,8 @@ export { Mailbox } from '../session/mailbox.js';
 export type { PushBodies, PushRoute } from '../session/session.js';
 export type { HandlersOf } from './api-types.js';
 export { TimerSet } from './timers.js';
+export type { Invocation, Tracer } from '../component/invocation.js';
+export type { CallKind, Meter } from '../runtime/meter.js';
+export { didYouMean } from '../runtime/suggestion.js';
+export { WebSocketUpgrader, pathOf, refuseUpgrade } from '../transport/websocket-upgrader.js';
+export { readTextFile } from './text-file.js';

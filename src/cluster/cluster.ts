@@ -10,6 +10,8 @@ export interface Cluster extends Plugin {
   readonly id: string;
   /** This node, and every node that it has a link to. */
   nodes(): NodeInfo[];
+  /** For each of those links: the bytes that the other node has not acknowledged, and the calls that wait for room. */
+  links(): { node: string; unsentBytes: number; waitingCalls: number }[];
   /** The gates that take new clients, least loaded first: for a login service to hand out. */
   gates(): NodeInfo[];
   /** Moves a session to a gate, on this node or another. Its client resumes there, so it must be Kumquat's. */
@@ -38,6 +40,12 @@ export function cluster(options: ClusterOptions = {}): Cluster {
     name: 'cluster',
     id,
     nodes,
+    links: () =>
+      [...(node?.mesh.peers.values() ?? [])].map((peer) => ({
+        node: peer.id,
+        unsentBytes: peer.link.unsentBytes,
+        waitingCalls: peer.waiting.size,
+      })),
     gates: () =>
       nodes()
         .filter(({ gate, draining }) => gate && !draining)

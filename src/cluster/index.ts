@@ -12,3 +12,4 @@ export type { EtcdOptions } from './registry/etcd-options.js';
 export { etcdRegistry } from './registry/etcd-registry.js';
 export type { Membership, NodeRecord, Registry } from './registry/registry.js';
 export type { RoutedCall, RoutingRule } from './routing.js';
+export { fromEnv, type Deployment } from './from-env.js';

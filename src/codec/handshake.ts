@@ -42,6 +42,8 @@ export interface ServerExtensions {
   time: number;
   /** `received` is the server's count, and `token` the one for next time. */
   resume?: ResumeRequest & { windowMs: number };
+  /** A server in development: a page that loses it reloads when it is back. */
+  reload?: boolean;
 }
 
 /** The JSON body of a server's handshake packet. */

@@ -7,6 +7,7 @@ import type { Outbound } from '../pipeline/outbound.js';
 import { nameLimit } from '../runtime/limits.js';
 import { removeFrom } from '../runtime/lists.js';
 import type { LogFields } from '../runtime/log.js';
+import type { CallKind } from '../runtime/meter.js';
 import type { BaseSession, SessionWatcher } from '../session/base-session.js';
 import { NO_ID, type Incoming, type Respondable, type SessionCall, type Steering } from '../session/call.js';
 import type { Mailbox } from '../session/mailbox.js';
@@ -66,6 +67,10 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
     return this.incoming.id;
   }
 
+  get kind(): CallKind {
+    return this.delegate ? 'forwarded' : 'handler';
+  }
+
   override forward<Next>(route: string, message?: unknown): Next {
     const problem =
       routeProblem(route) ??
@@ -101,6 +106,7 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
   /** Answers with what another node has already serialized. */
   relay(message: Outgoing): void {
     if (this.answered) return;
+    this.errorCode = message.error?.code;
     if (!message.interim) this.answered = true;
     else if (message.interim !== Interim.Progress) this.owed++;
     this.session.send(message);
@@ -194,8 +200,10 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
 
   protected sendReply(value: unknown): void {
     const { session, id } = this;
-    if (id !== NO_ID && !session.closeReason && !this.#next)
-      session.send(this.outbound.reply(session, id, this, this.endpoint.output, value));
+    if (id === NO_ID || session.closeReason || this.#next) return;
+    const message = this.outbound.reply(session, id, this, this.endpoint.output, value);
+    this.errorCode = message.error?.code;
+    session.send(message);
   }
 
   protected sendError(error: GameError): void {

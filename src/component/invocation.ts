@@ -1,5 +1,6 @@
 import { GameError } from '../codec/errors.js';
 import type { LogFields } from '../runtime/log.js';
+import type { CallKind } from '../runtime/meter.js';
 import { WorkCount, isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { timeoutError, type Sleeper } from '../runtime/sweep.js';
@@ -9,6 +10,16 @@ import { keyLost, type CallTerms, type Delegate, type Endpoint } from './call-te
 import { containListeners } from './contained-signal.js';
 import { StreamSender, closeUnread, isAsyncIterable } from './stream.js';
 
+/** Follows calls, for a plugin such as `tracing`. */
+export interface Tracer {
+  /** Must call `run` once, and return or throw as that does. */
+  around(call: Invocation, run: () => unknown): unknown;
+  /** Must not throw. */
+  onFinished(call: Invocation): void;
+  /** The headers for an RPC that is being made now. */
+  headersFor(given: Record<string, string> | undefined): Record<string, string> | undefined;
+}
+
 /** The unfinished calls of a node. */
 export class Calls {
   readonly unfinished = new WorkCount();
@@ -16,6 +27,8 @@ export class Calls {
   rpcCount = 0;
   /** The cause of the last `abortAll`. A call made before it fails with this when it reaches its turn. */
   aborted: GameError | undefined;
+  /** Absent unless a plugin traces. */
+  tracer: Tracer | undefined;
 
   constructor(readonly runtime: Runtime) {}
 
@@ -41,6 +54,8 @@ export abstract class Invocation implements Call, Task, Sleeper {
   /** The call has its outcome. A handler that timed out may still be running. */
   finished = false;
   answered = false;
+  /** The code of the error that it was answered with. */
+  errorCode: string | undefined;
   /** Set if another node runs the call. */
   delegate: Delegate | undefined;
   /** The call is a stream, and has given up its turns. */
@@ -51,6 +66,8 @@ export abstract class Invocation implements Call, Task, Sleeper {
   sharedMailbox: Mailbox | undefined;
   readonly #abortedBefore: GameError | undefined;
   #started = false;
+  /** Set only while a meter runs. */
+  #startedAt: number | undefined;
   #deadline = 0;
   #headers: Record<string, string> | undefined;
   #controller: AbortController | undefined;
@@ -76,6 +93,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
   /** Resolves to the item's size. */
   protected abstract sendItem(item: unknown): Promise<number>;
   protected abstract sendEndOfStream(): void;
+  abstract get kind(): CallKind;
   /** Bits of `Wants`. */
   protected abstract get wants(): number;
   /** Runs once, after the answer and before the next call's turn. */
@@ -142,14 +160,20 @@ export abstract class Invocation implements Call, Task, Sleeper {
     if (this.calls.aborted !== this.#abortedBefore) return this.abort(this.calls.aborted!);
     if (this.claim?.lost) return this.abort(keyLost(this.claim));
 
+    const { runtime, tracer } = this.calls;
+    if (runtime.meter) this.#startedAt = runtime.clock.now();
     let result;
     try {
-      result = this.run();
+      result = tracer ? this.#runTraced(tracer) : this.run();
       if (isThenable(result)) return this.#await(result);
     } catch (error) {
       return this.#fail(error);
     }
     this.#succeed(result);
+  }
+
+  #runTraced(tracer: Tracer): unknown {
+    return tracer.around(this, () => this.run());
   }
 
   /** Answers with `error` unless there was an answer, aborts the signal, and lets the queue move on. */
@@ -273,6 +297,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
   #answerError(error: GameError): void {
     if (this.answered) return;
     this.answered = true;
+    this.errorCode = error.code;
     this.sendError(error);
   }
 
@@ -281,6 +306,11 @@ export abstract class Invocation implements Call, Task, Sleeper {
     this.finished = true;
     if (this.sweepSlot) this.calls.runtime.sweep.cancel(this);
     this.#sender?.stop();
+    const { runtime, tracer } = this.calls;
+    const elapsedMs = this.#startedAt === undefined ? 0 : runtime.clock.now() - this.#startedAt;
+    // A stream lasts as long as it is read, which says nothing of its handler.
+    runtime.meter?.onCall(this.route, this.kind, this.streaming ? NaN : elapsedMs, this.errorCode);
+    tracer?.onFinished(this);
     this.onFinished();
     this.terms?.claim?.calls.end();
     this.endpoint.calls.end();

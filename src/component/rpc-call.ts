@@ -59,6 +59,10 @@ export class RpcCall extends Invocation {
     super(calls, endpoint, terms);
   }
 
+  get kind(): 'remote' {
+    return 'remote';
+  }
+
   protected get logFields(): LogFields {
     return { route: this.route };
   }

@@ -105,6 +105,7 @@ export class Outbound implements Composer {
   }
 
   error(session: Session, id: number, route: string, error: GameError, call?: Call): Outgoing {
+    if (!call) this.runtime.meter?.onRefusal('call', error.code);
     const message = new Outgoing(id === NO_ID ? MessageType.Push : MessageType.Response, id, route, false);
     this.#await(message, this.#fail(message, { route, session, call }, error));
     return message;

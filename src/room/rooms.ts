@@ -3,6 +3,7 @@ import { rules, type HandlersOf, type PushBodies } from '../app/seam.js';
 import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
 import { checkedMetadata } from './context.js';
 import type { Listing } from './listing.js';
+import type { LiveRoom } from './live-room.js';
 import type { Order } from './matchmaker.js';
 import { RoomType } from './room-type.js';
 import { RoomService } from './service.js';
@@ -56,6 +57,8 @@ export interface Rooms<Types extends Record<string, RoomClass> = Record<string, 
   ): Promise<RoomInfo & { code: string | undefined }>;
   /** The rooms that are not private, on all nodes. */
   list(type: keyof Types & string, filter?: RoomFilter): readonly RoomInfo[];
+  /** The rooms that run on this node, private ones included. */
+  local(): RoomInfo[];
   counts(): RoomCounts;
   /** Only carries the types. */
   readonly '~rooms': { [Name in keyof Types]: ApiOf<InstanceType<Types[Name]>> };
@@ -79,6 +82,8 @@ export function rooms<Types extends Record<string, RoomClass>>(
   const services = new Map<string, RoomService>();
   let owner: unknown;
   let drainTimeoutMs = 0;
+
+  const liveRooms = (): LiveRoom[] => [...services.values()].flatMap(({ host }) => [...host.rooms.values()]);
 
   function serviceOf(type: string): RoomService {
     rules.checkValue('The type of room', type, rules.oneOf(...Object.keys(classes)));
@@ -126,9 +131,9 @@ export function rooms<Types extends Record<string, RoomClass>>(
       return { ...info, code };
     },
     list: (type, filter = {}) => [...serviceOf(type).directory.list(filter)],
+    local: () => liveRooms().map((room) => room.listing.info),
     counts() {
-      const all = [...services.values()];
-      const live = all.flatMap(({ host }) => [...host.rooms.values()]);
+      const [all, live] = [[...services.values()], liveRooms()];
       return {
         rooms: live.length,
         players: sum(live, (room) => room.seating.seats.size),

@@ -2,12 +2,15 @@ import type { Logger } from 'pino';
 import type { Clock } from './clock.js';
 import type { Limits } from './limits.js';
 import { Log } from './log.js';
+import type { Meter } from './meter.js';
 import { Sweep } from './sweep.js';
 
 /** Time, bounds and the log: what every part of one app shares. */
 export class Runtime {
   readonly sweep: Sweep;
   readonly log: Log;
+  /** Absent unless a plugin measures. */
+  meter: Meter | undefined;
 
   constructor(
     readonly clock: Clock,

@@ -24,6 +24,12 @@ export class BufferBudget {
 
   constructor(private readonly limits: Limits) {}
 
+  /** Counts them all again. */
+  get heldBytes(): number {
+    for (const holder of this.#holders) this.#record(holder, holder.heldBytes);
+    return this.#total;
+  }
+
   /** Call whenever a holder may have grown. Shrinking needs no report: all are counted again before an eviction. */
   update(holder: BufferHolder): void {
     this.#record(holder, holder.heldBytes);
@@ -45,8 +51,7 @@ export class BufferBudget {
 
   #evictLargest(): void {
     const { maxBufferedBytes } = this.limits;
-    for (const holder of this.#holders) this.#record(holder, holder.heldBytes);
-    if (this.#total <= maxBufferedBytes) return;
+    if (this.heldBytes <= maxBufferedBytes) return;
     this.#evicting = true;
     const message = `The node is over ${nameLimit(this.limits, 'maxBufferedBytes')}, and this client holds the most`;
     for (const holder of [...this.#holders].toSorted((a, b) => b.countedBytes - a.countedBytes)) {

@@ -114,6 +114,8 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   onData(bytes: Uint8Array, more = false): void {
     if (this.#inputDropped) return;
     if (!this.#inRead) this.#beginRead();
+    const { meter } = this.host.runtime;
+    if (meter) meter.bytesIn += bytes.length;
     this.#decoder.push(bytes);
     if (!this.#held) {
       this.#read(this.heardAt);
@@ -190,7 +192,10 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   }
 
   send(packet: Uint8Array): void {
-    if (!this.#outputDropped) this.outbox.add(packet);
+    if (this.#outputDropped) return;
+    const { meter } = this.host.runtime;
+    if (meter) meter.bytesOut += packet.length;
+    this.outbox.add(packet);
   }
 
   /** Sends what is waiting, then `lastPacket`, and closes. A client that does not take them is cut off. */

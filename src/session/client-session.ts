@@ -170,6 +170,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
       return host.steer(this, steering);
     }
     const incoming = readCall(message, dialect);
+    if (host.runtime.meter) host.runtime.meter.messagesIn++;
     if (this.#isAllowed(now)) return host.dispatch(this, incoming);
     const error = this.#limiter.error();
     host.runtime.log.limited('warn', 'rate', { session: this.id, route: incoming.route }, error.message);
@@ -223,6 +224,8 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
   }
 
   write(packet: Uint8Array): undefined {
+    const { meter } = this.host.runtime;
+    if (meter) meter.messagesOut++;
     const replay = this.closeReason ? undefined : this.resumption?.replay;
     // Kept first, since sending can find the connection broken.
     replay?.add(packet);
@@ -263,6 +266,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     this.resumption?.replay.trim(Infinity);
     void this.work.settled().then(() => budget.remove(this));
     if (!index.remove(this)) return;
+    runtime.meter?.onSessionClosed(reason.code);
     const fields = { session: this.id, address: this.client.address, code: reason.code };
     if (ORDINARY_ENDS.has(reason.code)) runtime.log.logger.debug(fields, 'Session closed');
     else runtime.log.limited('warn', `close ${reason.code}`, fields, `Closed a session: ${reason.message}`);

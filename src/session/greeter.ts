@@ -167,7 +167,8 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
     const { code, message } = error;
     this.#session?.end({ code, message });
     if (code === 'DISCONNECTED') return this.channel.close();
-    const { log } = this.host.runtime;
+    const { log, meter } = this.host.runtime;
+    meter?.onRefusal('connection', code);
     log.limited('warn', 'refusal', { address: this.info.address, code }, `Refused a client: ${logged}`);
     try {
       this.channel.close(encodeRefusal(error));

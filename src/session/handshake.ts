@@ -65,7 +65,7 @@ export class Handshakes {
     private readonly limits: Limits,
     private readonly dialects: Dialects,
     private readonly serializerName: string,
-    private readonly resumable: boolean,
+    private readonly offer: { readonly resumable: boolean; readonly reloadPages: boolean | undefined },
   ) {}
 
   read(body: Uint8Array, { address, transport, url, headers = {} }: ConnectionInfo): Terms {
@@ -83,7 +83,7 @@ export class Handshakes {
     const { heartbeatMs } = this.limits;
     const resume = readResume(offer?.resume);
     return {
-      resume: resume === true ? this.resumable : resume,
+      resume: resume === true ? this.offer.resumable : resume,
       handshake: { sys, user, url, headers },
       client: {
         address,
@@ -117,6 +117,7 @@ export class Handshakes {
       compressMinBytes,
       time: Math.round(now),
       resume,
+      reload: this.offer.reloadPages || undefined,
     };
     const sys = {
       heartbeat: heartbeatMs / 1000,

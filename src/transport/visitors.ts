@@ -74,6 +74,7 @@ export class Visitors {
     error: { code: string; message: string },
   ): undefined {
     const { code, message } = error;
+    this.runtime.meter?.onRefusal('connection', code);
     this.runtime.log.limited('warn', `socket ${code}`, { address, code }, `Closed a socket: ${message}`);
     socket.destroy();
   }

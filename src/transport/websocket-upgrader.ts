@@ -80,6 +80,7 @@ export class WebSocketUpgrader {
   upgrade(request: IncomingMessage, head: Buffer, peer: string, onUpgraded?: () => void): void {
     const { socket } = request;
     const info = this.#describe(request, peer, 'websocket');
+    if (!info) this.host.runtime.meter?.onRefusal('connection', 'FORBIDDEN');
     if (!info) return refuseUpgrade(socket, 403, 'This origin may not connect');
     this.#server.handleUpgrade(request, socket, head, (webSocket) => {
       onUpgraded?.();

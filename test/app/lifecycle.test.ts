@@ -1,6 +1,6 @@
 import { Component, Handler, Remote, createApp } from 'kumquat';
 import { describe, expect, test } from 'vitest';
-import { ManualClock } from '../support/manual-clock.js';
+import { ManualClock } from 'kumquat/testing';
 import { launchTs } from '../support/processes.js';
 import { rawClient, rawSocket } from '../support/raw-client.js';
 import {
@@ -263,7 +263,7 @@ describe('timers', () => {
     expect(app.timers.size).toBe(1);
     await app.stop();
     app.timers.after(1, note('late'));
-    expect(clock.timers.size).toBe(0);
+    expect(clock.timers).toBe(0);
   });
 
   test('a timer that throws or rejects is logged and goes on', async () => {
@@ -335,7 +335,7 @@ describe('the log', () => {
     }
     await expect.poll(() => errors.length).toBe(200);
     expect(logs.filter(({ level }) => level > 30)).toHaveLength(20);
-    clock.time += 10_000;
+    clock.skip(10_000);
     await client.request('no.more').catch(() => {});
     expect(logs.at(-1)).toMatchObject({ suppressed: 190 });
   });

@@ -72,7 +72,7 @@ test('the suites of growth and features run', async () => {
       .map(([name, labels]) => `${name} ${labels.length}`)
       .join(),
   ).toBe(
-    'connections 2,groups 2,bodies 2,backends 2,rest 1,handlers 3,resume 2,cluster-tcp 2,cluster-fanout 2',
+    'connections 2,groups 2,bodies 2,backends 2,rest 1,handlers 3,metrics 2,resume 2,cluster-tcp 2,cluster-fanout 2',
   );
 }, 240_000);
 

@@ -1,3 +1,4 @@
+import { spawn } from 'node:child_process';
 import {
   cpSync,
   existsSync,
@@ -11,8 +12,11 @@ import {
 } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
+import { createInterface } from 'node:readline';
 import { build } from 'esbuild';
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { CHROMIUM, openBrowser, screenshot } from '../support/browser.js';
+import { texts } from '../support/chat.js';
 import { ROOT, freePort, launch, run } from '../support/processes.js';
 import { program } from '../support/programs.js';
 import { dial, next } from '../support/server.js';
@@ -172,6 +176,40 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
     });
     expect(Object.keys(metafile.inputs).filter((file) => /\/(cluster|room)\//.test(file))).toEqual([]);
   });
+
+  test.skipIf(!CHROMIUM)(
+    'kumquat new makes a game that installs, passes its test and plays in a browser',
+    async () => {
+      const command = join(projects.tarball!, 'node_modules/.bin/kumquat');
+      const cwd = join(home, 'My Game');
+      expect(await must(home, command, 'new', 'My Game')).toContain(`cd '${cwd}'`);
+      await must(cwd, 'npm', 'install', '--prefer-offline');
+      expect(await must(cwd, 'npm', 'test')).toMatch(/pass 1\n.*fail 0/);
+
+      const port = await freePort();
+      // In a group of its own, since npm's shell passes no signal on.
+      const server = spawn('npm', ['start'], {
+        cwd,
+        env: { ...process.env, PORT: String(port) },
+        detached: true,
+      });
+      onTestFinished(() => void process.kill(-server.pid!, 'SIGKILL'));
+      for await (const line of createInterface(server.stdout)) if (line.startsWith('Open')) break;
+      const { open, errors } = await openBrowser();
+      const url = `http://127.0.0.1:${port}`;
+      const [ada, bo] = [await open(`${url}/?name=<b>ada`), await open(`${url}/?name=bo`)];
+      await bo.click('button');
+      await ada.click('button', { clickCount: 20 });
+      await texts(bo, '#status').toEqual(['<b>ada wins!']);
+      await screenshot(bo, 'new-game');
+      expect(errors).toEqual([]);
+
+      const words = ['bench', url, '--clients', '4', '--seconds', '0.3', '--warmup', '0', '--json'];
+      const { routes, pushes } = JSON.parse(await must(cwd, 'node_modules/.bin/kumquat', ...words));
+      expect([routes.map(({ route }) => route), pushes > 0]).toEqual([['race.tap'], true]);
+    },
+    240_000,
+  );
 
   const pages = readdirSync(join(ROOT, 'docs')).filter(
     (page) => page.endsWith('.md') && Object.keys(snippets(`docs/${page}`)).length > 0,

@@ -3,7 +3,7 @@ import { encodePacket } from 'kumquat/codec';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { systemClock } from '../../src/runtime/clock.js';
 import { localCluster, settled } from '../support/cluster.js';
-import { ManualClock } from '../support/manual-clock.js';
+import { ManualClock } from 'kumquat/testing';
 import { ACK, hello, rawSocket, request } from '../support/raw-client.js';
 import { Echo, collect, dial, latch, next, range, serve } from '../support/server.js';
 import { startProxy } from '../support/servers.js';
@@ -298,7 +298,7 @@ test('a kick is remembered for as long as a stalled client can take to ask', asy
   const { port, witness } = await serve({ clock });
   const [kicked] = [await open(port), await open(port)];
   witness.opened[0].kick('Banned');
-  clock.time += 65_000;
+  clock.skip(65_000);
   witness.opened[1].kick();
   expect((await open(port, kicked.ticket)).reply.error).toEqual({
     code: 'KICKED',
@@ -308,14 +308,14 @@ test('a kick is remembered for as long as a stalled client can take to ask', asy
 });
 
 test.each([0, 1])('what a client could not send during a stall is no burst, on gate %i', async (other) => {
-  const clock = new ManualClock();
+  const clock = new ManualClock(0);
   const { gates } = await twoGates({
     limits: { messageBurst: 10, messagesPerSecond: 100 },
-    clock: { now: () => Date.now() + clock.time, setTimer: (run, ms) => systemClock.setTimer(run, ms) },
+    clock: { now: () => Date.now() + clock.now(), setTimer: (run, ms) => systemClock.setTimer(run, ms) },
   });
   const first = await open(gates[0]!.port);
   await first.call('local.echo');
-  clock.time += 1000;
+  clock.skip(1000);
   const second = await open(gates[other]!.port, { ...first.ticket, received: 1 });
   second.write(...range(60).map((id) => request(id, 'local.echo', id)));
   for (const id of range(60)) expect(await second.body()).toBe(id);

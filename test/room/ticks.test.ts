@@ -1,7 +1,7 @@
 import { Handler } from 'kumquat';
 import { Room } from 'kumquat/room';
 import { expect, test } from 'vitest';
-import { ManualClock } from '../support/manual-clock.js';
+import { ManualClock } from 'kumquat/testing';
 import { oneProcess } from '../support/rooms.js';
 import { latch, range, turn } from '../support/server.js';
 
@@ -13,7 +13,7 @@ async function ticking(onTick: any = () => {}) {
   @Room({ tickMs: 50, maxCatchUpTicks: 3 })
   class Ticking {
     onTick(tick) {
-      ticks.push({ ...tick, at: clock.time - startedAt });
+      ticks.push({ ...tick, at: clock.now() - startedAt });
       return onTick(clock, tick);
     }
     onOverrun(overrun) {
@@ -24,14 +24,14 @@ async function ticking(onTick: any = () => {}) {
       return gate;
     }
   }
-  const startedAt = clock.time;
+  const startedAt = clock.now();
   const { player, logs } = await oneProcess({ game: Ticking }, { drainTimeoutMs: 0 }, { clock });
   const room = await (await player()).lobby.create('game');
   return { clock, ticks, overruns, room, started, gate, logs };
 }
 
 test('ticks keep to their grid, however long each takes', async () => {
-  const { clock, ticks } = await ticking((time) => void (time.time += 17));
+  const { clock, ticks } = await ticking((time) => time.skip(17));
   await clock.advance(10_040);
   expect(ticks).toEqual(
     range(200).map((at) => ({ number: at + 1, stepMs: 50, lateMs: 0, at: 50 * (at + 1) })),
@@ -52,7 +52,7 @@ test('a tick waits for a handler that awaits, and then catches up', async () => 
 
 test('after a long stall the catch-up is bounded, the rest is reported, and the grid holds', async () => {
   const { clock, ticks, overruns, logs } = await ticking(
-    (time, { number }) => number === 1 && (time.time += 1020),
+    (time, { number }) => number === 1 && time.skip(1020),
   );
   await clock.advance(1100);
   expect(ticks.map(({ number, at }) => [number, at])).toEqual([

@@ -1,7 +1,7 @@
 import { deflateSync } from 'node:zlib';
 import { Component, Group, Handler } from 'kumquat';
 import { describe, expect, test, vi } from 'vitest';
-import { ManualClock } from '../support/manual-clock.js';
+import { ManualClock } from 'kumquat/testing';
 import {
   HEARTBEAT,
   TRANSPORTS,
@@ -130,7 +130,7 @@ test('a stall of the server itself closes nobody', async () => {
   const { clock, connect, witness } = await serveManually();
   const client = await connect();
   await client.request('echo.echo');
-  clock.time += 120_000;
+  clock.skip(120_000);
   await clock.advance(1000);
   expect(await client.request('echo.echo', 1)).toBe(1);
   expect(witness.closed).toEqual([]);
@@ -151,10 +151,11 @@ test('the round-trip time comes from the handshake, then from heartbeats', async
   const client = await rawSocket(port);
   client.write(hello({ kumquat: { version: 1 } }));
   await client.handshake();
-  clock.time += 80;
+  clock.skip(80);
   client.write(Buffer.from([2, 0, 0, 0]));
   await expect.poll(() => witness.opened[0].rttMs).toBe(80);
-  await clock.advance(10_040);
+  // Heartbeats go out in groups, and this one's is 10 s from the start.
+  await clock.advance(10_040 - 80);
   client.write(HEARTBEAT);
   await expect.poll(() => witness.opened[0].rttMs).toBe(40);
 });
@@ -207,7 +208,7 @@ describe('limits', () => {
       code: 'RATE_LIMITED',
       msg: expect.stringContaining('limits.messagesPerSecond (1000)'),
     });
-    clock.time += 1;
+    clock.skip(1);
     expect(await client.call('echo.echo', 1)).toBe(1);
     client.write(...range(2100).map((index) => (index % 2 ? HEARTBEAT : notify('echo.echo'))));
     expect((await client.kick()).code).toBe('RATE_LIMITED');

@@ -1,7 +1,6 @@
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { createServer, type AddressInfo } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -17,14 +16,7 @@ export function scratch(files: Record<string, string | Uint8Array> = {}) {
   return folder;
 }
 
-/** For programs that cannot be given port 0. */
-export async function freePort() {
-  const probe = createServer().listen(0, '127.0.0.1');
-  await once(probe, 'listening');
-  const { port } = probe.address() as AddressInfo;
-  await once(probe.close(), 'close');
-  return port;
-}
+export { freePort } from '../../src/cli/free-port.js';
 
 /** Runs a program to its end. */
 export function run(command: string, words: string[], options = {}) {
@@ -35,8 +27,12 @@ export function run(command: string, words: string[], options = {}) {
   });
 }
 
-/** Starts a program that is killed when the test ends. */
-export function launch(command: string, words: string[], { cwd = ROOT, env = {} } = {}) {
+/** Starts a program that is killed when the test ends. One that has children needs a signal that it can pass on. */
+export function launch(
+  command: string,
+  words: string[],
+  { cwd = ROOT, env = {}, stopWith = 'SIGKILL' } = {},
+) {
   const child = spawn(command, words, { cwd, env: { ...process.env, ...env } });
   const exited = once(child, 'close');
   let output = '';
@@ -48,7 +44,7 @@ export function launch(command: string, words: string[], { cwd = ROOT, env = {} 
     });
   }
   onTestFinished(async () => {
-    child.kill('SIGKILL');
+    child.kill(stopWith as NodeJS.Signals);
     await exited;
   });
   return {

@@ -7,6 +7,8 @@ export const PROGRAMS = {
   openssl: { names: ['openssl'], debian: 'openssl' },
   etcd: { names: ['etcd'], debian: 'etcd-server' },
   nats: { names: ['nats-server'], debian: 'nats-server' },
+  nginx: { names: ['nginx'], debian: 'nginx-light' },
+  promtool: { names: ['promtool'], debian: 'prometheus' },
   git: { names: ['git'], debian: 'git' },
 };
 

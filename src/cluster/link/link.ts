@@ -70,9 +70,14 @@ export class Link implements WireEvents {
     if (role === 'dialer') this.#send(Kind.Hello, this.#hello);
   }
 
+  /** Written, and not yet taken by the other node. */
+  get unsentBytes(): number {
+    return this.#inFlightBytes + this.#queuedBytes + this.writer.length;
+  }
+
   /** A whole window waits for the other node. Those who can wait should, until `onFree`. */
   get congested(): boolean {
-    return this.#inFlightBytes + this.#queuedBytes + this.writer.length >= WINDOW_BYTES;
+    return this.unsentBytes >= WINDOW_BYTES;
   }
 
   /** Sends what was written, after which the other side closes the link. */

@@ -1,0 +1,13 @@
+# From the root of the repository: docker build -f examples/deploy/Dockerfile -t kumquat-chat .
+FROM node:22-slim
+WORKDIR /app
+COPY package.json package-lock.json ./
+RUN npm ci --ignore-scripts
+COPY . .
+RUN npm run build
+USER node
+ENV NODE_ENV=production KUMQUAT_HOST=0.0.0.0 KUMQUAT_LINK_HOST=0.0.0.0 KUMQUAT_LINK_PORT=3251
+EXPOSE 3250 3251 9250
+HEALTHCHECK --interval=5s CMD ["node", "-e", "fetch('http://127.0.0.1:9250/readyz').then((reply) => process.exit(reply.ok ? 0 : 1))"]
+# Node itself is the first process, so that it hears SIGTERM and drains.
+CMD ["node", "--import", "tsx", "examples/deploy/server.ts"]

@@ -1,0 +1,108 @@
+import { setTimeout as sleep, setImmediate as turn } from 'node:timers/promises';
+import { GameError, connect, type Client } from '../../client-js/node.js';
+import type { Bot } from '../testing/index.js';
+import { Recorder, type LoadClient } from './load.js';
+
+/** A script can make a route of anything. */
+const MAX_ROUTES = 100;
+
+/** Runs a script's bots, and counts what happens to them. */
+export class Bots {
+  readonly routes = new Map<string, Recorder>();
+  /** By code. */
+  readonly errors = new Map<string, number>();
+  steps = 0;
+  pushes = 0;
+  /** Bots whose session has ended, and why the last one did. */
+  lost = 0;
+  lastError: GameError | undefined;
+
+  constructor(
+    private readonly url: string,
+    private readonly script: Bot,
+    private readonly pauseMs: number,
+    private readonly count: number,
+  ) {}
+
+  reset(): void {
+    this.routes.clear();
+    this.errors.clear();
+    this.steps = this.pushes = 0;
+  }
+
+  async open(index: number, recorder: Recorder): Promise<LoadClient> {
+    const client = await connect(this.url, { closeTimeoutMs: 2000, ...this.script.options?.(index) });
+    const { signal } = recorder;
+    client.on('error', ({ error }) => this.#countError(error, recorder));
+    client.on('close', ({ code, message }) => {
+      if (signal.aborted || ++this.lost < this.count) return;
+      recorder.fail(new GameError(code, `Every bot has lost its session. ${message}`));
+    });
+    const state = await this.script.start?.(client, index);
+    this.#observe(client, recorder);
+    return {
+      start: () => void this.#play(client, state, signal).catch((error: unknown) => recorder.fail(error)),
+      stop: () => client.close(),
+    };
+  }
+
+  async #play(client: Client, state: unknown, signal: AbortSignal): Promise<void> {
+    // So that the bots do not go in step.
+    await sleep(Math.random() * this.pauseMs, undefined, { ref: false });
+    while (!signal.aborted && client.status !== 'closed') {
+      try {
+        await this.script.step(client, state);
+        this.steps++;
+      } catch (error) {
+        // A refusal has been counted. Anything else is a mistake in the script.
+        if (!(error instanceof GameError)) throw error;
+        this.lastError = error;
+      }
+      await (this.pauseMs > 0 ? sleep(this.pauseMs, undefined, { ref: false }) : turn());
+    }
+  }
+
+  /** Rooms call through the client too, and hear pushes before its listeners. */
+  #observe(client: Client, all: Recorder): void {
+    const request = client.request.bind(client);
+    const tap = client['~tap'];
+    client.on('push', () => this.pushes++);
+    if (tap) {
+      client['~tap'] = {
+        onPush: (route, body) => tap.onPush(route, body) && ++this.pushes > 0,
+        onError: (route, error) => tap.onError(route, error) && this.#countError(error, all),
+      };
+    }
+    client.request = (route, ...rest) => {
+      const sentAt = performance.now();
+      const reply = request(route, ...rest);
+      const onReply = (): void => {
+        const elapsedMs = performance.now() - sentAt;
+        for (const recorder of [all, this.#recorderOf(route)]) {
+          recorder.messages++;
+          recorder.time(elapsedMs);
+        }
+      };
+      reply.then(
+        onReply,
+        (error: GameError) => this.#countError(error, all) && this.#recorderOf(route).errors++,
+      );
+      return reply;
+    };
+  }
+
+  #countError(error: GameError, all: Recorder): true {
+    if (all.signal.aborted) return true;
+    this.lastError = error;
+    all.errors++;
+    this.errors.set(error.code, (this.errors.get(error.code) ?? 0) + 1);
+    return true;
+  }
+
+  #recorderOf(addressed: string): Recorder {
+    const route = addressed.replace(/^@[^/]*\//, '');
+    const name = this.routes.has(route) || this.routes.size < MAX_ROUTES ? route : 'other';
+    if (!this.routes.has(name)) this.routes.set(name, new Recorder());
+    return this.routes.get(name)!;
+  }
+}

@@ -1,0 +1,22 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { fileURLToPath } from 'node:url';
+import { optional } from '../app/seam.js';
+import { expectFile } from './script.js';
+
+/** Beside all that the server imports. JavaScript is not here, because a server that builds its page writes some. */
+const WATCHED = '**/*.{ts,tsx,mts,proto,html,css}';
+
+export async function dev(entry: string): Promise<void> {
+  const path = expectFile(entry);
+  const tsx = fileURLToPath(await optional('tsx', async () => import.meta.resolve('tsx/cli')));
+  const runner = fileURLToPath(new URL('dev-process.js', import.meta.url));
+  const words = [tsx, 'watch', '--clear-screen=false', '--include', WATCHED, runner, path];
+  const watcher = spawn(process.execPath, words, { stdio: 'inherit' });
+  let asked = false;
+  for (const signal of ['SIGINT', 'SIGTERM'] as const)
+    process.on(signal, () => (asked = watcher.kill(signal)));
+  const [code, signal] = (await once(watcher, 'exit')) as [number | null, string | null];
+  if (!asked && code !== 0 && code !== 130)
+    throw new Error(`The watcher ended with ${signal ?? `code ${code}`}`);
+}

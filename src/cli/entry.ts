@@ -1,0 +1,40 @@
+import { subscribe } from 'node:diagnostics_channel';
+import type { App, AppOptions, Plugin } from '../app/index.js';
+import { importScript } from './script.js';
+
+/** A user's server, run in this process, whose apps get more options than it gave them. */
+export class Entry {
+  readonly #apps = new Set<App>();
+  readonly #ready: Promise<void>;
+
+  constructor(adjust: (options: AppOptions) => void) {
+    this.#ready = new Promise((resolve) => {
+      const watcher: Plugin = {
+        name: 'command',
+        start: ({ app }) => this.#apps.add(app),
+        ready: () => resolve(),
+      };
+      subscribe('kumquat:createApp', (message) => {
+        const options = message as AppOptions;
+        options.plugins = [...(options.plugins ?? []), watcher];
+        try {
+          adjust(options);
+        } catch (error) {
+          // What a subscriber throws would end the process, with a stack.
+          options.plugins = [{ name: 'command', start: () => Promise.reject(error as Error) }];
+        }
+      });
+    });
+  }
+
+  /** Resolves when the file has run and an app has started. */
+  async run(path: string): Promise<void> {
+    process.argv.splice(1, Infinity, path);
+    await importScript(path);
+    await this.#ready;
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all([...this.#apps].map((app) => app.stop()));
+  }
+}

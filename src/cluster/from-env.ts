@@ -1,0 +1,107 @@
+import { networkInterfaces } from 'node:os';
+import type { ListenOptions, Plugin } from '../app/index.js';
+import { splitAddress } from './address.js';
+import { cluster } from './cluster.js';
+import { Env } from './env.js';
+import { grpcLinks } from './link/grpc-links.js';
+import { natsLinks } from './link/nats-links.js';
+import type { ClusterOptions } from './options.js';
+import { embeddedRegistry } from './registry/embedded-registry.js';
+import { etcdRegistry } from './registry/etcd-registry.js';
+
+const MAX_PORT = 65535;
+
+/** What the environment says that this process is. */
+export interface Deployment {
+  /** It is to accept clients. */
+  readonly gate: boolean;
+  /** It is to run the game. */
+  readonly backend: boolean;
+  /** The `cluster` plugin, or none if `KUMQUAT_ROLE` is not set. */
+  readonly plugins: readonly Plugin[];
+  /** For `app.listen`. */
+  readonly listen: Pick<ListenOptions, 'port' | 'host' | 'origins' | 'trustedProxies'>;
+  /** For `ops`. */
+  readonly ops: { readonly port?: number; readonly host?: string; readonly token?: string };
+}
+
+/**
+ * Reads a node's role, addresses, registry and secret from `KUMQUAT_*` variables, so that one image runs every role.
+ * `options` are for the cluster, and a variable that is set goes before its option. A wrong variable throws.
+ *
+ * @example
+ * const env = fromEnv();
+ * const app = createApp({ components: env.backend ? { chat: new Chat() } : undefined, plugins: env.plugins });
+ * await (env.gate ? app.listen(env.listen) : app.start());
+ */
+export function fromEnv(
+  options: ClusterOptions = {},
+  variables: Readonly<Record<string, string | undefined>> = process.env,
+): Deployment {
+  const env = new Env(variables);
+  const role = env.choice('ROLE', 'gate', 'backend', 'both');
+  const read = withoutUnset(readCluster(env, role));
+  const listen = {
+    port: env.number('PORT', MAX_PORT) ?? 3250,
+    host: env.text('HOST'),
+    origins: env.text('ORIGINS') === '*' ? ('*' as const) : env.list('ORIGINS'),
+    trustedProxies: env.list('TRUSTED_PROXIES'),
+  };
+  const ops = {
+    port: env.number('OPS_PORT', MAX_PORT),
+    host: env.text('OPS_HOST'),
+    token: env.secret('OPS_TOKEN'),
+  };
+  env.expectNoTypos();
+  if (!role && (read.registry ?? read.links))
+    throw new Error('Variables for a cluster are set, so set KUMQUAT_ROLE too: gate, backend or both');
+  return {
+    gate: role !== 'backend',
+    backend: role !== 'gate',
+    plugins: role ? [cluster({ type: role === 'both' ? 'node' : role, ...options, ...read })] : [],
+    listen: withoutUnset(listen),
+    ops: withoutUnset(ops),
+  };
+}
+
+function withoutUnset<T extends object>(fields: T): T {
+  return Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined)) as T;
+}
+
+function readCluster(env: Env, role: string | undefined): ClusterOptions {
+  const [etcd, address, nats] = [env.list('ETCD'), env.text('REGISTRY'), env.list('NATS')];
+  const [username, password] = [env.text('ETCD_USER'), env.secret('ETCD_PASSWORD')];
+  const keep = env.choice('KEEP_REGISTRY', 'true', 'false') === 'true';
+  const link = {
+    host: env.text('LINK_HOST'),
+    port: env.number('LINK_PORT', MAX_PORT),
+    advertise: env.text('ADVERTISE'),
+  };
+  if (etcd && (address ?? keep)) throw new Error('Set KUMQUAT_ETCD or KUMQUAT_REGISTRY, not both');
+  if (address && !splitAddress(address)) throw env.mistake('REGISTRY', 'host:port');
+  if (!username !== !password) throw new Error('KUMQUAT_ETCD_USER and KUMQUAT_ETCD_PASSWORD go together');
+  if (role && (link.host === '0.0.0.0' || link.host === '::')) link.advertise ??= ownAddress();
+  const auth = username && password ? { username, password } : undefined;
+  const embedded = (address ?? keep) ? embeddedRegistry({ address, keep, host: link.host }) : undefined;
+  const grpc = role && Object.values(link).some((value) => value !== undefined) ? grpcLinks(link) : undefined;
+  return {
+    id: env.text('ID'),
+    name: env.text('NAME'),
+    version: env.text('VERSION'),
+    clientUrl: env.text('CLIENT_URL'),
+    secret: env.secret('SECRET'),
+    registry: etcd ? etcdRegistry({ endpoints: etcd, auth }) : embedded,
+    links: nats ? natsLinks({ servers: nats }) : grpc || undefined,
+  };
+}
+
+/** In a container there is one. */
+function ownAddress(): string {
+  const found = Object.values(networkInterfaces()).flatMap(
+    (list) => list?.filter(({ family, internal }) => family === 'IPv4' && !internal) ?? [],
+  );
+  if (found.length === 1) return found[0]!.address;
+  throw new Error(
+    `This machine has ${found.length} IPv4 addresses. Set KUMQUAT_ADVERTISE to the one that other nodes reach`,
+  );
+}

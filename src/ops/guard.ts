@@ -1,0 +1,68 @@
+import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
+import type { IncomingMessage } from 'node:http';
+import { isIP } from 'node:net';
+import type { Clock } from '../app/seam.js';
+import { GameError } from '../codec/errors.js';
+import type { OpsOptions } from './options.js';
+
+const TICKET_MS = 10_000;
+const MAX_TICKETS = 100;
+
+const digestOf = (text: string): Buffer => createHash('sha256').update(text).digest();
+
+/** Decides who may use the ops port. Each check throws its refusal. */
+export class Guard {
+  readonly #token: Buffer | undefined;
+  readonly #names: ReadonlySet<string>;
+  /** When each runs out. */
+  readonly #tickets = new Map<string, number>();
+
+  constructor(
+    private readonly clock: Clock,
+    { token, hostNames = [] }: OpsOptions,
+  ) {
+    this.#token = token === undefined ? undefined : digestOf(token);
+    this.#names = new Set(['localhost', ...hostNames.map((name) => name.toLowerCase())]);
+  }
+
+  /** A scraper may use any name, if the token shows that it is no page. */
+  expectScraper(request: IncomingMessage): void {
+    if (this.#token) this.expectToken(request);
+    else this.expectOwnSite(request);
+  }
+
+  expectToken({ headers }: IncomingMessage): void {
+    const given = /^Bearer +(\S+)$/i.exec(headers.authorization ?? '')?.[1] ?? '';
+    if (this.#token && !timingSafeEqual(this.#token, digestOf(given)))
+      throw new GameError('UNAUTHENTICATED', 'Send the token as "Authorization: Bearer <token>"');
+  }
+
+  /** Another page gets here by a name of its own that it points at this address, or with its own `Origin`. */
+  expectOwnSite({ headers }: IncomingMessage): void {
+    const { host = '', origin } = headers;
+    const name = /^(?:\[([^\]]+)\]|([^:]+))(?::\d+)?$/.exec(host.toLowerCase());
+    const hostName = name?.[1] ?? name?.[2] ?? '';
+    if (!isIP(hostName) && !this.#names.has(hostName))
+      throw new GameError('FORBIDDEN', 'This host name is not in option "hostNames" of ops');
+    const sameOrigin = origin === undefined || [`http://${host}`, `https://${host}`].includes(origin);
+    const site = headers['sec-fetch-site'] ?? 'none';
+    // A link from another page may open the inspector, which shows nothing until it has asked the API itself.
+    const opensPage = headers['sec-fetch-dest'] === 'document';
+    if (!sameOrigin || !(site === 'none' || site === 'same-origin' || opensPage))
+      throw new GameError('FORBIDDEN', 'Other pages may not use this port');
+  }
+
+  /** A browser cannot put the token in the headers of a WebSocket, and it must stay out of URLs. */
+  issueTicket(): string {
+    const ticket = randomBytes(18).toString('base64url');
+    if (this.#tickets.size >= MAX_TICKETS) this.#tickets.delete(this.#tickets.keys().next().value!);
+    this.#tickets.set(ticket, this.clock.now() + TICKET_MS);
+    return ticket;
+  }
+
+  expectTicket(ticket: string): void {
+    const valid = (this.#tickets.get(ticket) ?? 0) > this.clock.now();
+    this.#tickets.delete(ticket);
+    if (!valid) throw new GameError('UNAUTHENTICATED', 'The ticket is not valid');
+  }
+}

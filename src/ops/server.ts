@@ -1,0 +1,172 @@
+import { once } from 'node:events';
+import { readFile } from 'node:fs/promises';
+import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
+import { createRequire } from 'node:module';
+import type { AddressInfo } from 'node:net';
+import { dirname, join } from 'node:path';
+import { WebSocketUpgrader, pathOf, refuseUpgrade } from '../app/seam.js';
+import { toErrorBody } from '../codec/error-body.js';
+import { GameError, messageOf } from '../codec/errors.js';
+import { isRecord, parseUntrustedBody } from '../codec/json.js';
+import { Admin } from './admin.js';
+import { Guard } from './guard.js';
+import type { Metrics } from './metrics.js';
+import type { OpsOptions } from './options.js';
+import type { Subject } from './subject.js';
+
+const MAX_CONNECTIONS = 256;
+const TEXT = 'text/plain; charset=utf-8';
+const STATUSES: Partial<Record<string, number>> = {
+  BAD_REQUEST: 400,
+  UNAUTHENTICATED: 401,
+  FORBIDDEN: 403,
+  NOT_FOUND: 404,
+  TOO_LARGE: 413,
+  INTERNAL: 500,
+};
+const FILES = new Map([
+  ['/', ['index.html', 'text/html; charset=utf-8']],
+  ['/page.js', ['page.js', 'text/javascript; charset=utf-8']],
+  ['/style.css', ['style.css', 'text/css; charset=utf-8']],
+] as [string, [file: string, type: string]][]);
+const HEADERS = {
+  'Cache-Control': 'no-store',
+  'X-Content-Type-Options': 'nosniff',
+  'Referrer-Policy': 'same-origin',
+  'Content-Security-Policy':
+    "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+};
+
+type Answer = readonly [status: number, type: string, body: string | Buffer];
+type Action = (fields: Record<string, unknown>) => unknown;
+
+const queryOf = (request: IncomingMessage): URLSearchParams =>
+  new URLSearchParams(request.url!.slice(pathOf(request).length));
+
+/** The ops port: probes, metrics, the admin API and the inspector. */
+export class OpsServer {
+  readonly #server: Server;
+  readonly #guard: Guard;
+  readonly #actions: ReadonlyMap<string, Action>;
+
+  constructor(
+    private readonly subject: Subject,
+    private readonly options: OpsOptions,
+    private readonly metrics: Metrics | undefined,
+  ) {
+    const admin = new Admin(subject);
+    const guard = (this.#guard = new Guard(subject.runtime.clock, options));
+    this.#actions = new Map<string, Action>([
+      ['GET /api/nodes', () => admin.nodes()],
+      ['GET /api/services', () => admin.services()],
+      ['GET /api/sessions', (fields) => admin.sessions(fields)],
+      ['GET /api/rooms', (fields) => admin.rooms(fields)],
+      ['POST /api/kick', (fields) => admin.kick(fields)],
+      ['POST /api/broadcast', (fields) => admin.broadcast(fields)],
+      ['POST /api/drain', (fields) => admin.drain(fields)],
+      ['POST /api/ticket', () => ({ ticket: guard.issueTicket() })],
+    ]);
+    const upgrader = new WebSocketUpgrader(subject.core.entrance, {});
+    const timeouts = { headersTimeout: 10_000, requestTimeout: 30_000, connectionsCheckingInterval: 1000 };
+    this.#server = createServer(timeouts, (request, response) => void this.#respond(request, response));
+    this.#server.maxConnections = MAX_CONNECTIONS;
+    this.#server.on('upgrade', (request, socket, head) => {
+      try {
+        guard.expectOwnSite(request);
+        guard.expectTicket(queryOf(request).get('ticket') ?? '');
+        if (subject.app.state !== 'running') throw new Error('The node is not running');
+        // The ticket has been used, and the game's handshake hook has no use for it.
+        request.url = pathOf(request);
+        upgrader.upgrade(request, head, request.socket.remoteAddress ?? '');
+      } catch (error) {
+        refuseUpgrade(socket, 403, messageOf(error));
+      }
+    });
+  }
+
+  /** Resolves to its URL. */
+  async listen(port: number): Promise<string> {
+    const { host = '127.0.0.1' } = this.options;
+    try {
+      // Workers share ports unless told not to, and each has figures of its own.
+      await once(this.#server.listen({ port, host, exclusive: true }), 'listening');
+    } catch (cause) {
+      const inUse = (cause as NodeJS.ErrnoException).code === 'EADDRINUSE';
+      throw new Error(
+        `ops cannot listen on ${host}:${port}: ${inUse ? 'the port is in use' : messageOf(cause)}`,
+        { cause },
+      );
+    }
+    this.#server.on('error', (error) => this.subject.runtime.log.failure('The ops port', error));
+    const { address, port: bound } = this.#server.address() as AddressInfo;
+    const name =
+      address === '0.0.0.0' || address === '::'
+        ? 'localhost'
+        : address.includes(':')
+          ? `[${address}]`
+          : address;
+    return `http://${name}:${bound}`;
+  }
+
+  stop(): void {
+    this.#server.close().closeAllConnections();
+  }
+
+  async #respond(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    const [status, type, body] = await this.#answer(request).catch((thrown: unknown): Answer => {
+      const error = this.subject.runtime.log.mask('A request to the ops port', thrown);
+      return [STATUSES[error.code] ?? 503, 'application/json', JSON.stringify(toErrorBody(error))];
+    });
+    if (status === 401) response.setHeader('WWW-Authenticate', 'Bearer');
+    if (status >= 400 && request.method === 'POST') response.setHeader('Connection', 'close');
+    response.writeHead(status, { ...HEADERS, 'Content-Type': type }).end(body);
+  }
+
+  async #answer(request: IncomingMessage): Promise<Answer> {
+    const [guard, path] = [this.#guard, pathOf(request)];
+    const { state } = this.subject.app;
+    if (path === '/healthz') return [200, TEXT, 'ok\n'];
+    if (path === '/readyz') return [state === 'running' ? 200 : 503, TEXT, `${state}\n`];
+    if (path === '/metrics' && this.metrics) {
+      guard.expectScraper(request);
+      return [200, this.metrics.contentType, await this.metrics.text()];
+    }
+    guard.expectOwnSite(request);
+    const file = FILES.get(path);
+    if (file) return [200, file[1], await readFile(join(inspectorFolder(), file[0]))];
+    guard.expectToken(request);
+    const action = this.#actions.get(`${request.method} ${path}`);
+    if (!action)
+      throw new GameError('NOT_FOUND', `The admin API has ${[...this.#actions.keys()].join(', ')}`);
+    if (request.method === 'GET')
+      return [200, 'application/json', JSON.stringify(await action(Object.fromEntries(queryOf(request))))];
+    const result = await action(await this.#readBody(request));
+    this.subject.app.logger.info({ action: path, address: request.socket.remoteAddress }, 'An admin call');
+    return [200, 'application/json', JSON.stringify(result)];
+  }
+
+  async #readBody(request: IncomingMessage): Promise<Record<string, unknown>> {
+    const { maxPacketBytes, maxJsonDepth } = this.subject.runtime.limits;
+    // No form can send this type, and a script on another page must ask first.
+    if (!/^application\/json\b/i.test(request.headers['content-type'] ?? ''))
+      throw new GameError('BAD_REQUEST', 'Send JSON, with "Content-Type: application/json"');
+    const chunks: Buffer[] = [];
+    let bytes = 0;
+    await new Promise((resolve, reject) => {
+      request
+        .on('end', resolve)
+        .on('error', () => reject(new GameError('BAD_REQUEST', 'The request was cut off')));
+      request.on('data', (chunk: Buffer) => {
+        if ((bytes += chunk.length) <= maxPacketBytes) chunks.push(chunk);
+        else reject(new GameError('TOO_LARGE', `The body is over limits.maxPacketBytes (${maxPacketBytes})`));
+      });
+    });
+    const body = parseUntrustedBody(Buffer.concat(chunks), maxJsonDepth);
+    if (isRecord(body)) return body;
+    throw new GameError('BAD_REQUEST', 'The body must be a JSON object');
+  }
+}
+
+function inspectorFolder(): string {
+  return join(dirname(createRequire(import.meta.url).resolve('kumquat/package.json')), 'dist/inspector');
+}

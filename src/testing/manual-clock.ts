@@ -1,0 +1,104 @@
+import type { Clock } from '../app/index.js';
+
+/** No chain of the framework's own waits for the next turn of the event loop is longer. */
+const QUIET_TURNS = 3;
+/** Before `until` gives up on work that no timer can help, as it may be waiting for a file or a database. */
+const REAL_PATIENCE_MS = 2000;
+
+// Taken now, so that a test runner's fake timers do not stop this clock too.
+const { setImmediate, setTimeout } = globalThis;
+
+interface Timer {
+  readonly at: number;
+  readonly callback: () => void;
+}
+
+/** A clock that moves only when told. It drives timers, heartbeats, deadlines and ticks. */
+export class ManualClock implements Clock {
+  #time: number;
+  /** In the order that they were set. */
+  readonly #timers = new Set<Timer>();
+  #activity = 0;
+
+  /** `startAt` is in milliseconds since 1970. */
+  constructor(startAt = 1_700_000_000_000) {
+    this.#time = startAt;
+  }
+
+  /** How many timers are set. */
+  get timers(): number {
+    return this.#timers.size;
+  }
+
+  now(): number {
+    return this.#time;
+  }
+
+  setTimer(callback: () => void, delayMs: number): () => void {
+    const timer = { at: this.#time + Math.max(0, delayMs), callback };
+    this.#timers.add(timer);
+    return () => void this.#timers.delete(timer);
+  }
+
+  /** Moves the time and runs nothing, as when the process stalls. */
+  skip(ms: number): void {
+    this.#time += checked(ms);
+  }
+
+  /** Runs each timer at its time, and lets messages and promises settle after each. `advance(0)` only settles. */
+  async advance(ms: number): Promise<void> {
+    const end = this.#time + checked(ms);
+    do await this.#settle();
+    while (this.#fireNext(end));
+    this.#time = Math.max(this.#time, end);
+  }
+
+  /**
+   * Moves the time on until `work` has settled, and settles as it does. It rejects if that takes more than `limitMs`.
+   * Work that waits for a real file or database needs only `await`: here it would meet its timeout first.
+   *
+   * @example const reply = await clock.until(client.request('slow.job'));
+   */
+  async until<T>(work: PromiseLike<T>, limitMs = 600_000): Promise<T> {
+    const end = this.#time + limitMs;
+    let settled = false;
+    const done = Promise.resolve(work).then(
+      () => (settled = true),
+      () => (settled = true),
+    );
+    do await this.#settle();
+    while (!settled && this.#fireNext(end));
+    if (!settled)
+      await Promise.race([done, new Promise((resolve) => setTimeout(resolve, REAL_PATIENCE_MS).unref())]);
+    if (!settled) throw new Error(`clock.until: the work had not settled after ${limitMs} ms`);
+    return work;
+  }
+
+  /** For the simulated network: something has happened that may cause more in the next turns. */
+  '~stir'(): void {
+    this.#activity++;
+  }
+
+  async #settle(): Promise<void> {
+    for (let quiet = 0; quiet < QUIET_TURNS;) {
+      const before = this.#activity;
+      await new Promise((resolve) => setImmediate(resolve));
+      quiet = this.#activity === before ? quiet + 1 : 0;
+    }
+  }
+
+  #fireNext(end: number): boolean {
+    let next: Timer | undefined;
+    for (const timer of this.#timers) if (timer.at <= end && timer.at < (next?.at ?? Infinity)) next = timer;
+    if (!next) return false;
+    this.#timers.delete(next);
+    this.#time = Math.max(this.#time, next.at);
+    next.callback();
+    return true;
+  }
+}
+
+function checked(ms: number): number {
+  if (Number.isFinite(ms) && ms >= 0) return ms;
+  throw new TypeError(`A clock moves by a number of milliseconds, 0 or more, not ${ms}`);
+}

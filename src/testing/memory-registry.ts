@@ -1,0 +1,45 @@
+import type { Membership, Registry } from '../cluster/index.js';
+import { GameError } from '../codec/errors.js';
+
+/** Longer than any test lets pass. */
+const LEASE_MS = 1e13;
+
+/** The registry of a simulation. No partition cuts it off, and it frees a killed node's keys at once. */
+export class MemoryRegistry {
+  readonly #members = new Map<object, Membership>();
+  readonly #owners = new Map<string, object>();
+  #fence = 0;
+
+  for(site: object): Registry {
+    return {
+      start: async (membership) => {
+        const { lease, settings } = membership;
+        lease.confirm(lease.currentTerm(), settings.runtime.clock.now(), LEASE_MS);
+        this.#members.set(site, membership);
+        this.#announce();
+      },
+      claim: async (name) => {
+        if (!this.#members.has(site)) throw new GameError('UNAVAILABLE', 'The node has been killed');
+        const owner = this.#owners.get(name) ?? site;
+        this.#owners.set(name, owner);
+        return owner === site ? { fence: ++this.#fence } : { owner: this.#members.get(owner)!.record.id };
+      },
+      release: async (name) => {
+        if (this.#owners.get(name) === site) this.#owners.delete(name);
+      },
+      stop: async () => this.remove(site),
+    };
+  }
+
+  remove(site: object): void {
+    this.#members.get(site)?.lease.lose();
+    this.#members.delete(site);
+    for (const [name, owner] of this.#owners) if (owner === site) this.#owners.delete(name);
+    this.#announce();
+  }
+
+  #announce(): void {
+    const records = [...this.#members.values()].map(({ record }) => record);
+    for (const membership of this.#members.values()) membership.onRecords(records);
+  }
+}

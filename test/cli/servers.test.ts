@@ -1,0 +1,141 @@
+import { readFileSync, readdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { CHROMIUM, openBrowser } from '../support/browser.js';
+import { texts } from '../support/chat.js';
+import { expectMistake, kumquat, launchKumquat, project } from '../support/command.js';
+import { freePort, scratch } from '../support/processes.js';
+import { dial, next, range, serve } from '../support/server.js';
+
+const server = (port: number, plugins = '', imports = '') => `
+  import { Component, Handler, createApp, type Session } from 'kumquat';
+  import { word } from './word.js';
+  ${imports}
+  @Component()
+  class Game {
+    @Handler() who() { return { pid: process.pid, word }; }
+    @Handler() shout(_session: Session, text: string) { app.broadcast('onShout', text); }
+    shutdown() { console.log('shut down'); }
+  }
+  const app = createApp({ components: { game: new Game() }, plugins: [${plugins}], logger: 'error' });
+  await app.listen({ port: ${port}, static: '.' });
+  console.log('serving ' + word);`;
+const word = (text: string) => `export const word: string = '${text}';`;
+const isAlive = (pid: number) => {
+  try {
+    return process.kill(pid, 0);
+  } catch {
+    return false;
+  }
+};
+
+describe('new', () => {
+  test('writes beside what a folder has, and depends on its own copy', async () => {
+    const dir = scratch({ 'notes.txt': 'mine' });
+    const { files } = JSON.parse((await kumquat(['new', dir, '--json'])).stdout);
+    expect(readdirSync(dir, { recursive: true })).toEqual(
+      expect.arrayContaining([...files, 'notes.txt', 'server.ts']),
+    );
+    const { kumquat: source } = JSON.parse(readFileSync(join(dir, 'package.json'), 'utf8')).dependencies;
+    expect(files).toContain(/^file:(.*)/.exec(source)![1]);
+  });
+
+  test('writes nothing if a file is in the way', async () => {
+    const dir = scratch({ 'server.ts': 'mine' });
+    await expectMistake(['new', dir], /already has server.ts/);
+    await expectMistake(['new', join(dir, 'server.ts')], /is not a folder/);
+    expect([readdirSync(dir), readFileSync(join(dir, 'server.ts'), 'utf8')]).toEqual([['server.ts'], 'mine']);
+  });
+});
+
+describe('dev', () => {
+  test.skipIf(!CHROMIUM)(
+    'restarts on a change, waits out a syntax error, and brings the page back',
+    async () => {
+      const port = await freePort();
+      const cwd = project({
+        'server.ts': server(port),
+        'word.ts': word('one'),
+        'index.html': `<p></p><script src="/kumquat.js"></script><script type="module">
+        const client = await kumquat.connect(location.origin);
+        document.querySelector('p').textContent = (await client.request('game.who')).word;</script>`,
+      });
+      const dev = launchKumquat(['dev', 'server.ts'], cwd);
+      await dev.printed(/serving one/);
+      const page = await (await openBrowser()).open(`http://127.0.0.1:${port}`);
+      await texts(page, 'p').toEqual(['one']);
+
+      writeFileSync(join(cwd, 'word.ts'), 'export const = ;');
+      await dev.printed(/kumquat: .*word.ts:1.*\nkumquat: waiting for a change/);
+      writeFileSync(join(cwd, 'word.ts'), word('two'));
+      await page.waitForSelector('text=two');
+
+      const { pid } = await (await dial(`ws://127.0.0.1:${port}`)).request('game.who');
+      dev.child.kill('SIGINT');
+      expect([await dev.exited, isAlive(pid)]).toEqual([[0, null], false]);
+    },
+  );
+
+  test('names a port in use, and a file that is not there', async () => {
+    const cwd = project({ 'server.ts': server((await serve()).port), 'word.ts': word('one') });
+    await launchKumquat(['dev', 'server.ts'], cwd).printed(/kumquat: Cannot listen on .* in use/);
+    await expectMistake(['dev', 'absent.ts'], /no file absent.ts/, cwd);
+  });
+});
+
+describe('start', () => {
+  test.each([
+    ['an entry that knows of no cluster', ''],
+    ['an entry that reads the variables', '...fromEnv().plugins'],
+  ])('makes one cluster on one port of %s, replaces a dead worker, and stops', async (_name, plugins) => {
+    const port = await freePort();
+    const entry = server(port, plugins, "import { fromEnv } from 'kumquat/cluster';");
+    const start = launchKumquat(
+      ['start', 'server.ts', '--workers', '2'],
+      project({ 'server.ts': entry, 'word.ts': word('one') }),
+    );
+    const pids = (await start.printed(/ready, with 2 workers: (.*)\n/))[1]!.split(', ').map(Number);
+
+    async function meetBothWorkers() {
+      const clients = await Promise.all(
+        range(6).map(() => dial(`tcp://127.0.0.1:${port}`, { resume: false })),
+      );
+      const heard = clients.map((client) => next(client, 'onShout'));
+      clients[0]!.notify('game.shout', 'hello');
+      expect(await Promise.all(heard)).toEqual(clients.map(() => 'hello'));
+      return new Set(
+        await Promise.all(clients.map(async (client) => (await client.request('game.who')).pid)),
+      );
+    }
+    expect(await meetBothWorkers()).toEqual(new Set(pids));
+    process.kill(pids[0]!, 'SIGKILL');
+    await start.printed(/worker 0: The process ended with SIGKILL[^]*serving/);
+    const after = [...(await meetBothWorkers())];
+    expect([after.length, after.filter((pid) => pids.includes(pid))]).toEqual([2, [pids[1]]]);
+
+    start.child.kill('SIGTERM');
+    expect([await start.exited, after.filter(isAlive), start.output().match(/shut down/g)!.length]).toEqual([
+      [0, null],
+      [],
+      2,
+    ]);
+  });
+
+  test('names each usual mistake', async () => {
+    const cwd = project({
+      'word.ts': word('one'),
+      'busy.ts': server((await serve()).port),
+      'own.ts': server(0, 'cluster()', "import { cluster } from 'kumquat/cluster';"),
+      'broken.ts': 'const = 1;',
+      'idle.js': '',
+    });
+    const mistake = (file, cause, count = '2') =>
+      expectMistake(['start', file, '--workers', count], cause, cwd);
+    await mistake('busy.ts', /Cannot listen on .* in use/);
+    await mistake('own.ts', /its own cluster\(\)/);
+    await mistake('broken.ts', /broken.ts:1/, '1');
+    await mistake('idle.js', /without starting an app/, '1');
+    await mistake('absent.ts', /no file absent.ts/);
+    await mistake('busy.ts', /whole number from 1/, '0');
+  });
+});
