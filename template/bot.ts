@@ -1,4 +1,4 @@
-// With the server running: npx kumquat bench localhost:3250 --pause 200
+// With the server running: npx kumquat bench localhost:3250 --pause-ms 200
 import type { Api, Client } from 'kumquat/client';
 import { matchmaker } from 'kumquat/client/room';
 import type { Bot } from 'kumquat/testing';

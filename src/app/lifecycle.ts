@@ -30,7 +30,11 @@ export class Lifecycle {
   readonly #changes = new Set<Promise<unknown>>();
   #starting: Promise<void> | undefined;
   #stopping: Promise<void> | undefined;
-  readonly #onSignal = (): void => void this.stop();
+  /** Only a second signal ends the process, also if the stop began without one. */
+  readonly #onSignal = (): void => {
+    this.#leaveSignals();
+    void this.stop();
+  };
 
   constructor(private readonly parts: LifecycleParts) {}
 
@@ -96,7 +100,6 @@ export class Lifecycle {
     const { core, services, timers, context } = this.parts;
     const { runtime, entrance, calls } = core;
     this.state = 'stopping';
-    for (const signal of SIGNALS) process.off(signal, this.#onSignal);
     entrance.stopAccepting();
     await Promise.allSettled(this.#changes);
 
@@ -130,7 +133,12 @@ export class Lifecycle {
       await this.#step(`Stopping plugin ${plugin.name}`, () => plugin.stop?.(context));
     for (const transport of transports) await this.#step('Stopping a transport', () => transport.stop());
     runtime.sweep.rest();
+    this.#leaveSignals();
     this.state = 'stopped';
+  }
+
+  #leaveSignals(): void {
+    for (const signal of SIGNALS) process.off(signal, this.#onSignal);
   }
 
   #step(what: string, work: () => unknown, extraMs = 0): Promise<void> {

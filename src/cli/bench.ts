@@ -9,7 +9,7 @@ interface BenchOptions {
   clients: number;
   seconds: number;
   warmup: number;
-  pause: number;
+  pauseMs: number;
   json?: boolean;
 }
 
@@ -17,7 +17,7 @@ type Counts = ReturnType<typeof countsOf>;
 
 export async function bench(url: string, options: BenchOptions): Promise<void> {
   const { clients, seconds, warmup: warmupSeconds } = options;
-  const bots = new Bots(url, await loadBot(options.script), options.pause, clients);
+  const bots = new Bots(url, await loadBot(options.script), options.pauseMs, clients);
   let counts!: Counts;
   const result = await runLoad(
     { clients, seconds, warmupSeconds },

@@ -1,17 +1,16 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect, type Client, type ConnectOptions } from '../../client-js/node.js';
-import { loadProto } from '../app/index.js';
 import { parseJson } from './arguments.js';
-import { contractOf } from './gen/contract.js';
+import { readContract, type ProtoOptions } from './gen/contract.js';
 import { toJson } from './output.js';
 import { prompt } from './prompt.js';
 
-interface CallOptions {
+interface CallOptions extends ProtoOptions {
   user?: Record<string, unknown>;
   notify?: boolean;
   stream?: boolean;
   proto?: string;
-  timeout: number;
+  timeoutMs: number;
   json?: boolean;
 }
 
@@ -21,12 +20,11 @@ export async function call(
   json: string,
   options: CallOptions,
 ): Promise<void> {
-  const { user, notify, stream, proto, timeout } = options;
+  const { user, notify, stream, proto, timeoutMs } = options;
   if ((notify ?? stream) && !route) throw new Error('--notify and --stream need a route');
   if (notify && stream) throw new Error('Give --notify or --stream, not both');
   const body = parseJson(json);
-  const timeoutMs = timeout * 1000;
-  const routes = proto === undefined ? undefined : routesIn(proto);
+  const routes = proto === undefined ? undefined : routesIn(proto, options);
   const client = await connect(url, {
     user,
     routes,
@@ -57,8 +55,8 @@ async function notifyOnce(client: Client, route: string, body: unknown): Promise
   if (failure) throw failure;
 }
 
-function routesIn(file: string): ConnectOptions['routes'] {
-  const { services, pushes } = contractOf(loadProto(file), file);
+function routesIn(file: string, options: ProtoOptions): ConnectOptions['routes'] {
+  const { services, pushes } = readContract(file, options);
   const methods = services.flatMap((service) => service.methods);
   if (methods.length === 0) throw new Error(`${file} has no service, so it gives no route a type`);
   return Object.fromEntries([

@@ -9,10 +9,18 @@ const WATCHED = '**/*.{ts,tsx,mts,proto,html,css}';
 
 export async function dev(entry: string): Promise<void> {
   const path = expectFile(entry);
-  const tsx = fileURLToPath(await optional('tsx', async () => import.meta.resolve('tsx/cli')));
-  const runner = fileURLToPath(new URL('dev-process.js', import.meta.url));
-  const words = [tsx, 'watch', '--clear-screen=false', '--include', WATCHED, runner, path];
-  const watcher = spawn(process.execPath, words, { stdio: 'inherit' });
+  await optional('tsx', async () => import.meta.resolve('tsx/cli'));
+  const beside = (name: string): string => fileURLToPath(new URL(name, import.meta.url));
+  const words = [
+    beside('dev-watcher.js'),
+    'watch',
+    '--clear-screen=false',
+    '--include',
+    WATCHED,
+    beside('dev-process.js'),
+    path,
+  ];
+  const watcher = spawn(process.execPath, words, { stdio: ['inherit', 'inherit', 'inherit', 'ipc'] });
   let asked = false;
   for (const signal of ['SIGINT', 'SIGTERM'] as const)
     process.on(signal, () => (asked = watcher.kill(signal)));

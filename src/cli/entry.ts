@@ -34,7 +34,9 @@ export class Entry {
     await this.#ready;
   }
 
+  /** An entry that is still loading has nothing to drain, and must not go on to serve. */
   async stop(): Promise<void> {
+    if (this.#apps.size === 0) process.exit();
     await Promise.all([...this.#apps].map((app) => app.stop()));
   }
 }

@@ -47,7 +47,9 @@ command(
   .option('--notify', 'wait for no reply')
   .option('--stream', 'print each item of a stream')
   .option('--proto <file>', "use protobuf for the routes of this file's services")
-  .option('--timeout <seconds>', 'for connecting, and for each reply', aNumber(0.001, 86_400), 10)
+  .option('--include <dirs...>', 'folders to search for its imports')
+  .option('--keep-case', 'keep its field names as written')
+  .option('--timeout-ms <n>', 'for connecting, and for each reply', aNumber(1, 86_400_000), 10_000)
   .option('--json', 'print each value on one line')
   .action(async (url, route, json, options) => (await import('./call.js')).call(url, route, json, options));
 
@@ -57,7 +59,7 @@ command('bench', 'load a server with bots', 'bench ws://localhost:3250 --script 
   .option('--clients <n>', 'how many bots', aNumber(1, 1e6, 'whole'), 100)
   .option('--seconds <n>', 'how long to measure', aNumber(0.01, 86_400), 10)
   .option('--warmup <seconds>', 'how long to run first', aNumber(0, 86_400), 1)
-  .option('--pause <ms>', "between a bot's steps", aNumber(0, 86_400_000), 10)
+  .option('--pause-ms <n>', "between a bot's steps", aNumber(0, 86_400_000), 10)
   .option('--json', 'print the result as JSON')
   .action(async (url, options) => (await import('./bench.js')).bench(url, options));
 

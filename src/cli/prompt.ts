@@ -55,6 +55,8 @@ export async function prompt(client: Client, json: boolean): Promise<void> {
   if (terminal) console.log(HELP);
   lines.prompt();
   await new Promise((resolve) => lines.once('close', () => resolve((open = false))));
+  // A script's calls get their answers. A person who leaves is not kept waiting.
+  if (terminal) await client.close();
   await Promise.all(calls);
   const { code = 'CLOSED', message } = client.closeReason ?? {};
   if (code !== 'CLOSED') throw new GameError(code, message);

@@ -10,12 +10,17 @@ const LINGER_MS = 3000;
 const tell = (message: WorkerMessage, then = (): void => {}): unknown => process.send!(message, then);
 let joined = false;
 
+function cutShort(): void {
+  const text = `kumquat: a worker was still busy ${LINGER_MS} ms after its app had stopped. Clean up in a shutdown hook\n`;
+  process.stderr.write(text, () => process.exit());
+}
+
 const entry = new Entry((options) => {
   const plugins = options.plugins ?? [];
   const own = plugins.find(({ name }) => name === 'cluster') as Cluster | undefined;
   if (own && process.env.KUMQUAT_ROLE && own.id !== process.env.KUMQUAT_ID)
     throw new Error('The entry makes its own cluster(). Leave that out, or take it from fromEnv()');
-  const leave = { name: 'worker', stop: () => void setTimeout(() => process.exit(), LINGER_MS).unref() };
+  const leave = { name: 'worker', stop: () => void setTimeout(cutShort, LINGER_MS).unref() };
   options.plugins = [...(own || joined ? [] : fromEnv().plugins), ...plugins, ...(joined ? [] : [leave])];
   options.handleSignals = false;
   joined = true;

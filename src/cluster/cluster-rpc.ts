@@ -82,7 +82,9 @@ export class ClusterRpc {
     const name = key === undefined ? undefined : `${serviceOf(route)}.${key}`;
     for (let bounces = 1; !request.abandoned; bounces++) {
       const node = this.#pick(request, name);
-      const outcome = await (node === this.self ? this.#runHere(request) : this.#send(node as Peer, request));
+      const outcome = await (node === this.self
+        ? this.#runHere(request, true)
+        : this.#send(node as Peer, request));
       if (!isBounce(outcome)) return outcome;
       await this.placement.bounced(name, outcome.owner, node.id, bounces, this.#candidates(route, 'all'));
     }
@@ -110,14 +112,15 @@ export class ClusterRpc {
       name === undefined
         ? providers!.nextOf(providers!.open)
         : this.placement.guess(name, this.#candidates(route, 'all'), this.#candidates(route, 'open'));
-    if (!node) throw noProvider(serviceOf(route));
-    return node;
+    if (!node && !here) throw noProvider(serviceOf(route));
+    return node ?? this.self;
   }
 
-  #runHere(request: RpcRequest): Promise<Outcome> {
+  /** A draining node claims a key only for its own call, and only if no other node can: its last matches still save. */
+  #runHere(request: RpcRequest, own = false): Promise<Outcome> {
     const { route, key } = request;
     const wouldClaim = key !== undefined && !this.core.claims.serving(serviceOf(route), key);
-    return wouldClaim && this.self.draining
+    return wouldClaim && this.self.draining && !(own && this.#candidates(route, 'open').length === 0)
       ? Promise.resolve({ owner: undefined })
       : this.core.remotes.run(request);
   }

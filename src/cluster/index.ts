@@ -8,7 +8,7 @@ export type { NatsOptions } from './nats-options.js';
 export type { ClusterOptions } from './options.js';
 export type { NodeInfo } from './peer.js';
 export { embeddedRegistry, type EmbeddedRegistryOptions } from './registry/embedded-registry.js';
-export type { EtcdOptions } from './registry/etcd-options.js';
+export type { EtcdRegistryOptions } from './registry/etcd-options.js';
 export { etcdRegistry } from './registry/etcd-registry.js';
 export type { Membership, NodeRecord, Registry } from './registry/registry.js';
 export type { RoutedCall, RoutingRule } from './routing.js';

@@ -19,10 +19,10 @@ export class Guard {
 
   constructor(
     private readonly clock: Clock,
-    { token, hostNames = [] }: OpsOptions,
+    { token, allowedHosts = [] }: OpsOptions,
   ) {
     this.#token = token === undefined ? undefined : digestOf(token);
-    this.#names = new Set(['localhost', ...hostNames.map((name) => name.toLowerCase())]);
+    this.#names = new Set(['localhost', ...allowedHosts.map((name) => name.toLowerCase())]);
   }
 
   /** A scraper may use any name, if the token shows that it is no page. */
@@ -43,7 +43,7 @@ export class Guard {
     const name = /^(?:\[([^\]]+)\]|([^:]+))(?::\d+)?$/.exec(host.toLowerCase());
     const hostName = name?.[1] ?? name?.[2] ?? '';
     if (!isIP(hostName) && !this.#names.has(hostName))
-      throw new GameError('FORBIDDEN', 'This host name is not in option "hostNames" of ops');
+      throw new GameError('FORBIDDEN', 'This host name is not in option "allowedHosts" of ops');
     const sameOrigin = origin === undefined || [`http://${host}`, `https://${host}`].includes(origin);
     const site = headers['sec-fetch-site'] ?? 'none';
     // A link from another page may open the inspector, which shows nothing until it has asked the API itself.

@@ -45,10 +45,10 @@ export function ops(options: OpsOptions = {}): Ops {
       app.logger.info({ url }, 'The inspector is up');
     },
     ready: ({ app }) => app.state === 'starting' && app.register(AGENT, agent),
-    stop({ core }) {
+    async stop({ core }) {
       if (core !== owner) return;
       metrics?.stop();
-      server?.stop();
+      await server?.stop();
     },
   };
 }

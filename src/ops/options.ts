@@ -10,7 +10,7 @@ export interface OpsOptions {
   /** At least 16 characters. If set, `/metrics` and the admin API need `Authorization: Bearer <token>`. */
   token?: string;
   /** Names by which the admin API may be addressed, beside `localhost` and IP addresses. Default: none. */
-  hostNames?: readonly string[];
+  allowedHosts?: readonly string[];
   /** Serve `/metrics`. Needs `prom-client`. Default true. */
   metrics?: boolean;
 }
@@ -24,7 +24,7 @@ const RULES: Rules<OpsOptions> = {
       (token) => typeof token === 'string' && /^[!-~]{16,}$/.test(token),
     ),
   ),
-  hostNames: rules.aListOf(rules.aString),
+  allowedHosts: rules.aListOf(rules.aString),
   metrics: rules.aBoolean,
 };
 

@@ -4,7 +4,7 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse } 
 import { createRequire } from 'node:module';
 import type { AddressInfo } from 'node:net';
 import { dirname, join } from 'node:path';
-import { WebSocketUpgrader, pathOf, refuseUpgrade } from '../app/seam.js';
+import { WebSocketUpgrader, WorkCount, pathOf, refuseUpgrade } from '../app/seam.js';
 import { toErrorBody } from '../codec/error-body.js';
 import { GameError, messageOf } from '../codec/errors.js';
 import { isRecord, parseUntrustedBody } from '../codec/json.js';
@@ -47,6 +47,7 @@ const queryOf = (request: IncomingMessage): URLSearchParams =>
 export class OpsServer {
   readonly #server: Server;
   readonly #guard: Guard;
+  readonly #acting = new WorkCount();
   readonly #actions: ReadonlyMap<string, Action>;
 
   constructor(
@@ -108,8 +109,12 @@ export class OpsServer {
     return `http://${name}:${bound}`;
   }
 
-  stop(): void {
-    this.#server.close().closeAllConnections();
+  /** The call that drained this node may still need its answer. */
+  async stop(): Promise<void> {
+    this.#server.close();
+    await this.#acting.idle();
+    await new Promise(setImmediate);
+    this.#server.closeAllConnections();
   }
 
   async #respond(request: IncomingMessage, response: ServerResponse): Promise<void> {
@@ -140,7 +145,11 @@ export class OpsServer {
       throw new GameError('NOT_FOUND', `The admin API has ${[...this.#actions.keys()].join(', ')}`);
     if (request.method === 'GET')
       return [200, 'application/json', JSON.stringify(await action(Object.fromEntries(queryOf(request))))];
-    const result = await action(await this.#readBody(request));
+    const fields = await this.#readBody(request);
+    this.#acting.begin();
+    const result = await Promise.resolve(fields)
+      .then(action)
+      .finally(() => this.#acting.end());
     this.subject.app.logger.info({ action: path, address: request.socket.remoteAddress }, 'An admin call');
     return [200, 'application/json', JSON.stringify(result)];
   }

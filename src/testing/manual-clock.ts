@@ -6,7 +6,7 @@ const QUIET_TURNS = 3;
 const REAL_PATIENCE_MS = 2000;
 
 // Taken now, so that a test runner's fake timers do not stop this clock too.
-const { setImmediate, setTimeout } = globalThis;
+const { setImmediate, setTimeout, clearTimeout } = globalThis;
 
 interface Timer {
   readonly at: number;
@@ -68,8 +68,10 @@ export class ManualClock implements Clock {
     );
     do await this.#settle();
     while (!settled && this.#fireNext(end));
-    if (!settled)
-      await Promise.race([done, new Promise((resolve) => setTimeout(resolve, REAL_PATIENCE_MS).unref())]);
+    await new Promise((resolve) => {
+      const timer = setTimeout(resolve, REAL_PATIENCE_MS);
+      void done.then(() => resolve(clearTimeout(timer)));
+    });
     if (!settled) throw new Error(`clock.until: the work had not settled after ${limitMs} ms`);
     return work;
   }

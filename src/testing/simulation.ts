@@ -1,12 +1,16 @@
 import { connect, type Client, type ConnectOptions } from '../../client-js/node.js';
 import type { AnyApi } from '../../client-js/types.js';
 import { createApp, type App, type AppOptions, type TypedApp } from '../app/index.js';
+import { SWEEP_STEP_MS, handled } from '../app/seam.js';
 import { cluster, type ClusterOptions } from '../cluster/index.js';
 import { ManualClock } from './manual-clock.js';
 import { MemoryRegistry } from './memory-registry.js';
 import { MemoryNetwork, type TestNetwork } from './network.js';
 import { patiently } from './patiently.js';
 import { Site, dialOf } from './site.js';
+
+/** Two hellos, two identities and two offers. */
+const LINKING_TRIPS = 6;
 
 /** The options of `cluster`, apart from those that a simulation sets. */
 export type NodeOptions = Omit<ClusterOptions, 'registry' | 'links' | 'bus' | 'tls' | 'clientUrl'>;
@@ -78,8 +82,10 @@ export function simulate(): Simulation {
     });
     apps.set(app, site);
     network.tokens.set(app, site);
-    await patiently<unknown>(network, accepts ? app.serve(site.transport) : app.start(), 1000);
-    await clock.advance(node ? network.delayMs : 0);
+    const started = handled<unknown>(accepts ? app.serve(site.transport) : app.start());
+    if (node) await clock.advance(LINKING_TRIPS * network.delayMs + SWEEP_STEP_MS);
+    await patiently(network, started, 1000);
+    if (node) await clock.advance(network.delayMs);
     return app;
   }
 

@@ -3,7 +3,7 @@ import { BlockList, isIP } from 'node:net';
 
 /** An IPv4 address as such, also when a dual-stack socket reports it inside an IPv6 one. */
 export function plainAddress(address: string | undefined): string {
-  return address?.startsWith('::ffff:') && address.includes('.') ? address.slice(7) : (address ?? '');
+  return address?.replace(/^::ffff:(?=[\d.]+\.\d+$)/i, '') ?? '';
 }
 
 const familyOf = (address: string): 'ipv4' | 'ipv6' => (address.includes(':') ? 'ipv6' : 'ipv4');

@@ -340,3 +340,13 @@ describe('the log', () => {
     expect(logs.at(-1)).toMatchObject({ suppressed: 190 });
   });
 });
+
+test('a stop that began without a signal still takes the first one', async () => {
+  const before = process.listenerCount('SIGTERM');
+  const app = createApp({ handleSignals: true, logger: 'silent' });
+  await app.start();
+  const stopped = app.stop();
+  expect(process.listenerCount('SIGTERM')).toBe(before + 1);
+  await stopped;
+  expect(process.listenerCount('SIGTERM')).toBe(before);
+});

@@ -3,7 +3,7 @@ import { expectMistake, kumquat, project } from '../support/command.js';
 import { freePort } from '../support/processes.js';
 import { serve } from '../support/server.js';
 
-const BRIEF = ['--clients', '3', '--seconds', '0.3', '--warmup', '0', '--pause', '20'];
+const BRIEF = ['--clients', '3', '--seconds', '0.3', '--warmup', '0', '--pause-ms', '20'];
 const bot = (step: string) => `export default { async step(client) { ${step} } };`;
 
 test('bench runs a bot script, and reports by route', async () => {

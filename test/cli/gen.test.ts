@@ -10,7 +10,12 @@ package my.package;
 import "sample.proto";
 import "google/protobuf/empty.proto";
 message Point { message Promise { bool ok = 1; } Promise inner = 1; }
-message Api { string class = 1; }
+import "google/protobuf/descriptor.proto";
+extend google.protobuf.FieldOptions { string unit = 50000; }
+message Api { string class = 1 [(unit) = "m"]; }
+message Object {}
+message case {}
+service NPCShop {}
 service World {
   rpc Echo (sample.Sample) returns (sample.Sample);
   rpc Walk (Api) returns (stream Point);
@@ -68,6 +73,7 @@ test('gen writes types that a server and a client compile against and run with',
   const [url] = await server.printed(/ws:\S+(?=\n)/);
   expect(server.output()).toBe(`7.0\n9223372036854775810n 0 null undefined { x: 0 } w 0\ntrue\n${url}\n`);
 
+  expect(readFileSync(join(cwd, 'out/game.gen.ts'), 'utf8')).toMatch(/^(?![^]*FieldOptions)[^]*npcShop/);
   const called = await kumquat(
     ['call', url, 'world.echo', '{"big":"-9007199254740993"}', '--proto', 'game.proto'],
     cwd,
@@ -91,11 +97,13 @@ test('gen names each usual mistake, and overwrites only its own files', async ()
     'upload.proto': 'syntax = "proto3"; message A {} service S { rpc Up (stream A) returns (A); }',
     'mine.proto': 'syntax = "proto3"; message A {}',
     'mine.gen.ts': 'my work',
+    'word.proto': 'syntax = "proto3"; message await {}',
   });
   await expectMistake(['gen', 'absent.proto'], /no file absent.proto/, cwd);
   await expectMistake(['gen', 'broken.proto'], /broken.proto:3/, cwd);
   await expectMistake(['gen', 'empty.proto'], /declares no message/, cwd);
   await expectMistake(['gen', 'upload.proto'], /S.Up takes a stream/, cwd);
+  await expectMistake(['gen', 'word.proto'], /cannot write.*await/, cwd);
   await expectMistake(['gen', 'mine.proto'], /mine.gen.ts is not from this command/, cwd);
   expect(readFileSync(join(cwd, 'mine.gen.ts'), 'utf8')).toBe('my work');
 });

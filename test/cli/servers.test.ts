@@ -4,6 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { CHROMIUM, openBrowser } from '../support/browser.js';
 import { texts } from '../support/chat.js';
 import { expectMistake, kumquat, launchKumquat, project } from '../support/command.js';
+import { ask } from '../support/ops.js';
 import { freePort, scratch } from '../support/processes.js';
 import { dial, next, range, serve } from '../support/server.js';
 
@@ -76,6 +77,18 @@ describe('dev', () => {
     },
   );
 
+  test('leaves no server behind when it is killed', async () => {
+    const port = await freePort();
+    const dev = launchKumquat(
+      ['dev', 'server.ts'],
+      project({ 'server.ts': server(port), 'word.ts': word('one') }),
+    );
+    await dev.printed(/serving one/);
+    dev.child.kill('SIGKILL');
+    await dev.exited;
+    await expect(dial(`ws://127.0.0.1:${port}`)).rejects.toThrow('ECONNREFUSED');
+  });
+
   test('names a port in use, and a file that is not there', async () => {
     const cwd = project({ 'server.ts': server((await serve()).port), 'word.ts': word('one') });
     await launchKumquat(['dev', 'server.ts'], cwd).printed(/kumquat: Cannot listen on .* in use/);
@@ -118,6 +131,33 @@ describe('start', () => {
       [0, null],
       [],
       2,
+    ]);
+  });
+
+  test('stops at a signal that comes while the entry loads', async () => {
+    const cwd = project({
+      'slow.js': `console.log('loading'); setInterval(() => {}, 1000); await new Promise(() => {});`,
+    });
+    const start = launchKumquat(['start', 'slow.js', '--workers', '1'], cwd);
+    await start.printed(/loading/);
+    start.child.kill('SIGTERM');
+    expect(await start.exited).toEqual([0, null]);
+  });
+
+  test('gives each worker an ops port, and stops when the primary is drained', async () => {
+    const entry = server(
+      await freePort(),
+      'watch',
+      "import { ops } from 'kumquat/ops'; const watch = ops({ port: 0 });",
+    );
+    const cwd = project({ 'server.ts': `${entry} console.log(watch.url);`, 'word.ts': word('one') });
+    const start = launchKumquat(['start', 'server.ts', '--workers', '2'], cwd);
+    await start.printed(/ready/);
+    const urls = start.output().match(/http:\S+/g)!;
+    expect([new Set(urls).size, (await ask(`${urls[1]}/api/sessions`)).json.missing]).toEqual([2, []]);
+    expect([(await ask(`${urls[0]}/api/drain`, { node: 'primary' })).status, await start.exited]).toEqual([
+      200,
+      [0, null],
     ]);
   });
 

@@ -73,7 +73,7 @@ test('without the token every admin call is refused, and does nothing', async ()
 });
 
 test('other pages cannot drive it, by their origin or by a name of their own', async () => {
-  const { url } = await watchedCluster({ hostNames: ['ops.example.com'] });
+  const { url } = await watchedCluster({ allowedHosts: ['ops.example.com'] });
   for (const headers of [
     { origin: 'http://example.com' },
     { origin: 'null' },

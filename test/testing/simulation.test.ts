@@ -129,3 +129,17 @@ test('starting waits for real work without moving the clock, and for a timer by 
   const client = await sim.connect<any>(await sim.gate());
   expect(await sim.clock.until(client.request('where.node'))).toBe('far');
 });
+
+test('the last backend, as it drains, claims a key for its own call', async () => {
+  const sim = start();
+  let saved;
+  @Component()
+  class Saver extends Where {
+    async beforeShutdown() {
+      saved = await this.app.rpc('where', { key: 'new' }).id();
+    }
+  }
+  const backend = await sim.backend({ components: { where: new Saver() } }, { id: 'last' });
+  await sim.clock.until(backend.stop());
+  expect(saved).toBe('last');
+});

@@ -3,9 +3,8 @@ import type { Contract } from './contract.js';
 
 type Declared = Protobuf.Type | Protobuf.Enum;
 
-/** The generated file's own exports, the globals that it uses, and what TypeScript takes for no name. */
-const TAKEN =
-  /^(Api|Init|types|handlers|pushes|routes|connect|Promise|AsyncIterable|Uint8Array|Object|any|bigint|boolean|class|const|default|delete|enum|export|function|import|in|interface|never|new|null|number|object|string|symbol|this|type|undefined|unknown|var|void)$/;
+/** The generated file's own exports, and the globals that it uses. TypeScript's own words are all in lower case. */
+const TAKEN = /^(Api|Init|Promise|AsyncIterable|Uint8Array|Object|[a-z]+)$/;
 
 function scalarOf(type: string): string {
   if (type.endsWith('64')) return 'bigint';

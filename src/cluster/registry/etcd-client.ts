@@ -1,7 +1,7 @@
 import type { Etcd3, IOptions } from 'etcd3';
 import { ignore } from '../../app/seam.js';
 import { loadEtcd } from '../optional.js';
-import type { EtcdOptions } from './etcd-options.js';
+import type { EtcdRegistryOptions } from './etcd-options.js';
 
 const bytes = (pem: string | Buffer | undefined): Buffer | undefined =>
   pem === undefined ? undefined : Buffer.from(pem);
@@ -16,13 +16,13 @@ export class EtcdClient {
   #watching: Etcd3 | undefined;
   #cancelWatch: () => void = ignore;
 
-  static async create(options: EtcdOptions, callMs: number): Promise<EtcdClient> {
+  static async create(options: EtcdRegistryOptions, callMs: number): Promise<EtcdClient> {
     return new EtcdClient((await loadEtcd()).Etcd3, options, callMs);
   }
 
   private constructor(
     private readonly Client: typeof Etcd3,
-    private readonly options: EtcdOptions,
+    private readonly options: EtcdRegistryOptions,
     private readonly callMs: number,
   ) {}
 

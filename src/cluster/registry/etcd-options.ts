@@ -1,7 +1,7 @@
 // Apart from the client, so that the public types do not need its optional package.
 import { rules, type Rules } from '../../app/seam.js';
 
-export interface EtcdOptions {
+export interface EtcdRegistryOptions {
   /** Such as `10.0.0.5:2379` or `https://etcd-1:2379`. Default `127.0.0.1:2379`. */
   endpoints?: readonly string[];
   /** PEM. `cert` and `key` are for an etcd that asks for client certificates. */
@@ -13,7 +13,7 @@ export interface EtcdOptions {
   leaseMs?: number;
 }
 
-export const ETCD_RULES: Rules<EtcdOptions> = {
+export const ETCD_RULES: Rules<EtcdRegistryOptions> = {
   endpoints: rules.rule(
     'a list of addresses, not empty',
     (list) => rules.aListOf(rules.aString).test(list) && (list as string[]).length > 0,

@@ -1,7 +1,7 @@
 import { Mailbox, ignore, rules, type Grant } from '../../app/seam.js';
 import { messageOf } from '../../codec/errors.js';
 import { EtcdClient } from './etcd-client.js';
-import { ETCD_RULES, type EtcdOptions } from './etcd-options.js';
+import { ETCD_RULES, type EtcdRegistryOptions } from './etcd-options.js';
 import { Pause } from './pause.js';
 import { isNodeRecord, registryAway, type Membership, type NodeRecord, type Registry } from './registry.js';
 
@@ -12,7 +12,7 @@ const CLAIM_ATTEMPTS = 3;
 const LANES = 32;
 
 /** Keeps membership and claims in etcd, under one lease per node. Needs `etcd3`. */
-export function etcdRegistry(options: EtcdOptions = {}): Registry {
+export function etcdRegistry(options: EtcdRegistryOptions = {}): Registry {
   rules.checkOptions('etcdRegistry', options, ETCD_RULES);
   const { aString } = rules;
   if (options.auth)
@@ -44,7 +44,7 @@ class EtcdRegistry implements Registry {
   #leaseId: string | undefined;
   #stopped = false;
 
-  constructor(private readonly options: EtcdOptions) {
+  constructor(private readonly options: EtcdRegistryOptions) {
     this.#leaseSeconds = Math.ceil((options.leaseMs ?? 10_000) / 1000);
   }
 
