@@ -3,6 +3,10 @@ const OVERHEAD_BYTES = 100;
 /** Room that is kept for the next packets, so that steady traffic allocates nothing. */
 const SPARE_ENTRIES = 3 * 128;
 
+/** Four times as many as an honest peer leaves unacknowledged. */
+const LOOSE_ENTRIES = 3 * 256;
+const SMALL_BYTES = 4096;
+
 /** The data packets that one end has sent and the other has not acknowledged. Both ends count them from 0. */
 export class Replay {
   /** Counted with their overhead. */
@@ -14,6 +18,8 @@ export class Replay {
   readonly #entries: (ArrayBufferLike | number)[] = [];
   #length = 0;
   #head = 0;
+  /** The entries at the end that `#compact` has not seen. */
+  #loose = 0;
 
   /** `first` is the number of the oldest packet that is kept. */
   constructor(public first = 0) {}
@@ -29,6 +35,27 @@ export class Replay {
     entries[this.#length++] = byteOffset;
     entries[this.#length++] = length;
     this.bytes += length + OVERHEAD_BYTES;
+    this.#loose = Math.min(this.#loose + 3, this.#length - this.#head);
+    if (this.#loose === LOOSE_ENTRIES) this.#compact();
+  }
+
+  /** Each small packet keeps a whole pooled buffer alive, which no limit counts. Together they move to one of their own. */
+  #compact(): void {
+    const small = Array.from(
+      { length: LOOSE_ENTRIES / 3 },
+      (_, index) => this.#length - LOOSE_ENTRIES + index * 3,
+    )
+      .map((at) => ({ at, packet: this.#packetAt(at) }))
+      .filter(({ packet }) => packet.length < SMALL_BYTES);
+    const own = new Uint8Array(small.reduce((sum, { packet }) => sum + packet.length, 0));
+    let offset = 0;
+    for (const { at, packet } of small) {
+      own.set(packet, offset);
+      this.#entries[at] = own.buffer;
+      this.#entries[at + 1] = offset;
+      offset += packet.length;
+    }
+    this.#loose = 0;
   }
 
   /** Forgets the packets before number `count`. */
@@ -47,11 +74,14 @@ export class Replay {
   }
 
   packets(): Uint8Array[] {
-    return Array.from({ length: this.sent - this.first }, (_, index) => {
-      const at = this.#head + index * 3;
-      const [buffer, offset, length] = this.#entries.slice(at, at + 3) as [ArrayBuffer, number, number];
-      return new Uint8Array(buffer, offset, length);
-    });
+    return Array.from({ length: this.sent - this.first }, (_, index) =>
+      this.#packetAt(this.#head + index * 3),
+    );
+  }
+
+  #packetAt(at: number): Uint8Array {
+    const [buffer, offset, length] = this.#entries.slice(at, at + 3) as [ArrayBuffer, number, number];
+    return new Uint8Array(buffer, offset, length);
   }
 }
 

@@ -11,6 +11,8 @@ import { Mailbox } from '../session/mailbox.js';
 import { Outgoing } from '../session/outgoing.js';
 import type { BytesMessage, HookChains } from './pipeline.js';
 
+const MAX_DEFLATE_RATIO = 1032;
+
 /** Where a message goes once its body is in the clear, or why it never will be. */
 export interface Intake {
   admit(session: ClientSession, incoming: Incoming): void;
@@ -106,8 +108,12 @@ export class WireStage {
   #inflate(session: ClientSession, body: Uint8Array): Uint8Array {
     const { limits } = this.runtime;
     try {
-      return unzipSync(body, { maxOutputLength: limits.maxPacketBytes });
+      const inflated = unzipSync(body, { maxOutputLength: limits.maxPacketBytes });
+      session.onInflated(inflated.length);
+      return inflated;
     } catch (cause) {
+      // It may have failed at its very end.
+      session.onInflated(Math.min(body.length * MAX_DEFLATE_RATIO, limits.maxPacketBytes));
       if ((cause as NodeJS.ErrnoException).code !== 'ERR_BUFFER_TOO_LARGE') {
         throw new GameError('BAD_REQUEST', 'The body is flagged as compressed, but is neither zlib nor gzip');
       }

@@ -177,6 +177,10 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     this.send(host.composer.error(this, incoming.id, incoming.route, error));
   }
 
+  onInflated(bytes: number): void {
+    this.#limiter.chargeInflated(bytes);
+  }
+
   #isAllowed(now: number): boolean {
     if (this.#limiter.take(now)) return true;
     if (this.#limiter.flooded) throw this.#limiter.error();

@@ -4,6 +4,7 @@ import { nameLimit, type Limits } from '../runtime/limits.js';
 /** Refusals are forgiven at this share of the allowed rate, so a client that is steadily over it runs out. */
 const FORGIVENESS = 0.1;
 const MAX_CREDIT_MS = 60_000;
+const INFLATED_BYTES_PER_MESSAGE = 16 * 1024;
 
 /** A token bucket for one session's inbound packets. */
 export class RateLimiter {
@@ -42,6 +43,11 @@ export class RateLimiter {
     }
     this.#tokens--;
     return true;
+  }
+
+  /** A few bytes can inflate to a great many, which cost the server as if they had been sent. */
+  chargeInflated(bytes: number): void {
+    this.#tokens -= Math.floor(bytes / INFLATED_BYTES_PER_MESSAGE);
   }
 
   /** What a client sent at an allowed rate while reading was paused arrives at once, and is no burst of its own. */

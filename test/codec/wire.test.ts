@@ -16,6 +16,7 @@ import { describe, expect, test } from 'vitest';
 import { readText } from '../../src/codec/bytes.js';
 import { encodeProtobufError } from '../../src/codec/error-body.js';
 import { escapeAstral, parseUntrustedBody } from '../../src/codec/json.js';
+import { Replay } from '../../src/codec/replay.js';
 import { RouteCache } from '../../src/codec/route-cache.js';
 
 fc.configureGlobal({ seed: 3250, numRuns: 500 });
@@ -219,4 +220,17 @@ test('a dictionary grows without changing its codes or itself', () => {
   const first = new Dictionary([['b', 2]]);
   expect(first.including(['a', 'b', 'c']).toJSON()).toEqual({ a: 1, b: 2, c: 3 });
   expect(first.toJSON()).toEqual({ b: 2 });
+});
+
+test('a replay gives back what is unacknowledged, and many small packets do not keep their pools alive', () => {
+  const replay = new Replay();
+  const sent = Array.from({ length: 2000 }, (_, at) =>
+    new Uint8Array(8192).fill(at).subarray(9, at % 500 ? 20 : 5000),
+  );
+  sent.forEach((packet, at) => {
+    replay.add(packet);
+    if (at === 300) replay.trim(290);
+  });
+  expect(Buffer.concat(replay.packets()).equals(Buffer.concat(sent.slice(290)))).toBe(true);
+  expect(new Set(replay.packets().map(({ buffer }) => buffer)).size).toBeLessThan(270);
 });

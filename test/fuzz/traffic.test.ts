@@ -138,7 +138,7 @@ function tampering(name: string, cases: number, from: 'client' | 'gate' | 'node'
       if (trail.length === 0) expect(failures).toMatchObject([{ code: 'TIMEOUT' }]);
 
       if (from === 'node') for (const backend of backends) sim.network.drop(backend);
-      await sim.clock.advance(from === 'node' ? 6000 : 60_000);
+      await sim.clock.advance(60_000);
       const next = await sim.connect<any>(gates[1]!);
       expect(await sim.clock.until(next.request('game.echo', 1))).toBe(1);
       await sim.clock.until(next.close());
