@@ -17,6 +17,8 @@ export default defineConfig({
   test: {
     include: ['{test,examples}/**/*.test.ts'],
     globalSetup: 'test/support/install-programs.ts',
+    // Most of the time goes on waiting for other processes.
+    maxWorkers: 2,
     testTimeout: 30_000,
     hookTimeout: 60_000,
     expect: { poll: { timeout: 10_000, interval: 10 } },

@@ -57,7 +57,7 @@ export const OTHERS: Readonly<Record<string, Subject>> = {
   pinus: {
     name: 'pinus',
     peer: 'pinus',
-    openLine: pomeloLine('connector.bench.'),
+    openLine: pomeloLine('connector.bench.', true),
     serves: withoutRooms,
     start: script('peers/pinus/server.js', (port) => [
       ...'env=production serverType=connector id=connector-1 host=127.0.0.1 frontend=true'.split(' '),

@@ -14,6 +14,8 @@ const HELLO = encodePacket(PacketType.Handshake, '{"sys":{"type":"bench","versio
 const HEARTBEAT = encodePacket(PacketType.Heartbeat);
 /** The ids of the load go round in one byte. This one is for the calls beside it. */
 const ASK_ID = 127;
+/** pinus answers each heartbeat, so answering at once would start an endless rally. */
+const BEAT_DELAY_MS = 9000;
 const ID_AT = 5;
 const ERROR_FLAG = 0x20;
 const METHODS = { echo: 'echo', idle: 'echo', ping: 'ping', fanout: 'shout', rooms: 'steer' };
@@ -30,7 +32,7 @@ const packetOf = (id: number, route: string, body: Uint8Array | string): Uint8Ar
 
 /** `prefix` comes before each method: `bench.`, or with a node type before that. */
 export const pomeloLine =
-  (prefix: string): OpenLine =>
+  (prefix: string, echoesHeartbeats = false): OpenLine =>
   async ({ address, scenario, content, group, events }) => {
     const { work, transport, serializer } = scenario;
     const message = work === 'rooms' ? { x: 0.6, y: -0.8 } : { content };
@@ -56,6 +58,12 @@ export const pomeloLine =
       else events.onAnswer();
     }
 
+    let beat: NodeJS.Timeout | undefined;
+    function onHeartbeat(): void {
+      if (!echoesHeartbeats) return wire.sendOnce(HEARTBEAT);
+      beat = setTimeout(() => wire.sendOnce(HEARTBEAT), BEAT_DELAY_MS).unref();
+    }
+
     function readPackets(bytes: Buffer, at: number, end: number): number {
       while (end - at >= 4) {
         const [type, stop] = [
@@ -64,7 +72,7 @@ export const pomeloLine =
         ];
         if (stop > end) break;
         if (type === PacketType.Data) onData(bytes, at + 4, stop);
-        else if (type === PacketType.Heartbeat) wire.sendOnce(HEARTBEAT);
+        else if (type === PacketType.Heartbeat) onHeartbeat();
         else if (type === PacketType.Handshake) greeted.meet();
         else events.onFailure(`it was kicked: ${bytes.toString('utf8', at + 4, stop)}`);
         at = stop;
@@ -96,6 +104,9 @@ export const pomeloLine =
     return {
       send: (count) => wire.send(template, count, nextId),
       askLateness: async () => Number(await ask(`${service}lateness`, {})),
-      close: () => wire.close(),
+      close() {
+        clearTimeout(beat);
+        return wire.close();
+      },
     };
   };
