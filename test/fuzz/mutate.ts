@@ -59,25 +59,10 @@ export function mutateBytes(dice: Dice, original: Uint8Array): Buffer {
   return dice.oneIn(3) ? mutateBytes(dice, changed) : changed;
 }
 
-const ODD = [
-  ...[
-    null,
-    true,
-    false,
-    0,
-    -1,
-    1.5,
-    2 ** 31,
-    2 ** 53,
-    1e308,
-    '',
-    '__proto__',
-    'constructor',
-    '\ud800',
-    'x'.repeat(300),
-  ],
-  ...[[], [null], [[]], {}, { length: 1e9 }, { toString: 1, valueOf: 1 }],
-];
+const ODD_NUMBERS = [0, -1, 1.5, 2 ** 31, 2 ** 53, 1e308];
+const ODD_TEXTS = ['', '__proto__', 'constructor', '\ud800', 'x'.repeat(300)];
+const ODD_OBJECTS = [[], [null], [[]], {}, { length: 1e9 }, { toString: 1, valueOf: 1 }];
+const ODD = [null, true, false, ...ODD_NUMBERS, ...ODD_TEXTS, ...ODD_OBJECTS];
 
 function mutateValue(dice: Dice, value: any): unknown {
   const keys = typeof value === 'object' && value ? Object.keys(value) : [];
@@ -126,7 +111,7 @@ export function mutatePackets(dice: Dice, bytes: Uint8Array): Buffer {
   if (packets.length === 0 || dice.oneIn(10)) return mutateBytes(dice, bytes);
   const chosen = dice.pick(packets);
   if (dice.oneIn(12)) packets.push(chosen);
-  else if (dice.oneIn(12)) chosen.type = 1 + dice.below(5);
+  else if (dice.oneIn(11)) chosen.type = 1 + dice.below(5);
   else chosen.body = mutateBody(dice, chosen.body);
   return Buffer.concat(packets.map(({ type, body }) => encodePacket(type, body)));
 }
