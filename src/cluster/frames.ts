@@ -125,6 +125,9 @@ export interface Bounce {
 export interface Notices {
   offer: Offer;
   load: number;
+  /** A node is about to close its links. The answer comes behind every call that was on its way to it. */
+  closing: null;
+  closingSeen: null;
   /** The number of the sender's last fanout, for a node that was no gate yet when that went out. */
   fanouts: number;
   topics: { add: string[]; remove: string[] };

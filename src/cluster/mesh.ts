@@ -1,4 +1,5 @@
 import { EventEmitter } from 'node:events';
+import { ignore } from '../app/seam.js';
 import type { ByteReader } from '../codec/varint.js';
 import { Frame, isOffer, type Notices, type Offer } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
@@ -43,6 +44,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
   ) {
     super();
     this.#links = new LinkSet(settings);
+    this.onNotice('closing', (peer) => peer.tell('closingSeen', null));
     this.onNotice('load', (peer, load) => {
       peer.offer.load = load;
       peer.assigned = 0;
@@ -99,7 +101,22 @@ export class Mesh extends EventEmitter<MeshEvents> {
   async stop(): Promise<void> {
     this.#stopped = true;
     for (const cancel of this.#dialling.values()) cancel();
+    await this.settings.runtime.within('closeTimeoutMs', 'Leaving', this.#withdraw()).catch(ignore);
     await this.#links.closeAll();
+  }
+
+  /** A call that crossed the closing of its link would count as lost. So each node first hears that no route is left here. */
+  #withdraw(): Promise<void> {
+    const awaited = new Set(this.peers.values());
+    if (awaited.size === 0) return Promise.resolve();
+    this.tellAll('offer', { ...this.ownOffer(), handlers: {}, remotes: {} });
+    this.tellAll('closing', null);
+    return new Promise((resolve) => {
+      const strike = (peer: Peer): void => {
+        if (awaited.delete(peer) && awaited.size === 0) resolve();
+      };
+      this.on('leave', strike).onNotice('closingSeen', strike);
+    });
   }
 
   #dial(target: NodeRecord, delayMs: number): void {

@@ -298,3 +298,12 @@ describe("other clients' habits", () => {
     expect([await client.body(), await client.body()]).toEqual([1, 2]);
   });
 });
+
+test('bodies that inflate to much count against the rate limit as if they had been sent', async () => {
+  const { port } = await serve({ limits: { messageBurst: 20, messagesPerSecond: 1 } });
+  const client = await rawClient(port);
+  const body = deflateSync(JSON.stringify({ uid: 'ada', padding: 'x'.repeat(800_000) }));
+  client.write(request(1, 'echo.login', body, { compressed: true }));
+  expect(await client.body()).toHaveProperty('id');
+  expect(await client.call('echo.echo')).toMatchObject({ code: 'RATE_LIMITED' });
+});

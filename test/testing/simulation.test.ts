@@ -143,3 +143,18 @@ test('the last backend, as it drains, claims a key for its own call', async () =
   await sim.clock.until(backend.stop());
   expect(saved).toBe('last');
 });
+
+test('a call that crosses the last words of a stopping backend goes to another', async () => {
+  const sim = start();
+  const first = await sim.backend(game(), { id: 'first' });
+  const gate = await sim.gate({ logger: 'silent' });
+  const other = await sim.backend({ logger: 'silent' }, { id: 'other' });
+  const client = await sim.connect<any>(gate);
+  sim.network.delayMs = 50;
+  const reply = client.request('where.node');
+  await sim.clock.advance(40);
+  await other.register('where', new Where());
+  const stopped = first.stop();
+  expect(await sim.clock.until(reply)).toBe('other');
+  await sim.clock.until(stopped);
+});
