@@ -52,7 +52,7 @@ export class Client<Server extends AnyApi = Api> {
   /** Only carries the types. */
   declare readonly '~events'?: { [Name in EventName<Server>]: EventValue<Server, Name> };
   #status: ClientStatus = 'connecting';
-  #user: unknown;
+  #handshakeResult: unknown;
   #closeReason: CloseReason | undefined;
   readonly #urls: string[];
   readonly #settings: Settings;
@@ -88,8 +88,8 @@ export class Client<Server extends AnyApi = Api> {
   }
 
   /** What the server's handshake hook returned. */
-  get user(): unknown {
-    return this.#user;
+  get handshakeResult(): unknown {
+    return this.#handshakeResult;
   }
 
   /** Why the session ended; undefined until it has. */
@@ -171,7 +171,7 @@ export class Client<Server extends AnyApi = Api> {
               this.#calls = new Calls(settings, this.#translator, tether, (route, error) =>
                 this.#report(route, error),
               );
-              this.#user = reply.user;
+              this.#handshakeResult = reply.user;
               this.#reloads = reply.sys?.kumquat?.reload === true && typeof location === 'object';
               this.#justReplied = opened = true;
             }

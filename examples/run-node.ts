@@ -26,7 +26,7 @@ export async function runNode(
   const { id, port, embedded, etcd, nats } = JSON.parse(process.argv[2]!) as NodeConfig;
   const node = cluster({
     id,
-    registry: etcd ? etcdRegistry({ endpoints: etcd }) : embeddedRegistry(embedded),
+    registry: etcd ? etcdRegistry({ servers: etcd }) : embeddedRegistry(embedded),
     links: nats ? natsLinks({ servers: nats }) : grpcLinks(),
     secret: process.env.CLUSTER_SECRET,
     routing,

@@ -7,7 +7,7 @@ import { createGame, type Game } from './race.js';
 await test('the first to twenty taps wins, and after the break a new round starts', async (t) => {
   const sim = simulate();
   t.after(() => sim.stop());
-  const app = await sim.serve({ plugins: [createGame()] });
+  const app = await sim.app({ plugins: [createGame()] });
   const join = async (name: string) =>
     matchmaker<Game>(await sim.connect(app)).joinOrCreate('race', { options: { name } });
   const [ada, bob] = [await join('ada'), await join('bob')];

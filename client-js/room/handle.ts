@@ -40,7 +40,7 @@ export class RoomHandle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   /** This player's `id` in the room. */
   readonly playerId: string;
   /** What others type in to join, if the room is private. */
-  readonly code: string | undefined;
+  readonly joinCode: string | undefined;
   /** Only carries the types. */
   declare readonly '~events'?: EventsOf<Room>;
   readonly #client: Client;
@@ -56,7 +56,7 @@ export class RoomHandle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   /** Use a join of `matchmaker`. */
   constructor(
     client: Client,
-    { id, type, playerId, code, back = false }: Welcome,
+    { id, type, playerId, joinCode, back = false }: Welcome,
     reader: StateReader | undefined,
   ) {
     this.#client = client;
@@ -65,7 +65,7 @@ export class RoomHandle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     this.id = id;
     this.type = type;
     this.playerId = playerId;
-    this.code = code;
+    this.joinCode = joinCode;
   }
 
   /** The room's state as this player may see it. It is the same object throughout, and only patches change it. */
@@ -152,9 +152,9 @@ export class RoomHandle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     return this.#leave(false);
   }
 
-  #leave(keep: boolean): Promise<void> {
+  #leave(keepSeat: boolean): Promise<void> {
     if (this.#leaveReason) return Promise.resolve();
-    return (this.#leaving ??= this.#client.request(this.#route('$leave'), { keep }).then(
+    return (this.#leaving ??= this.#client.request(this.#route('$leave'), { keepSeat }).then(
       () => this['~end'](LEFT),
       (error: GameError) => {
         this.#leaving = undefined;

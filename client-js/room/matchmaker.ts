@@ -18,7 +18,7 @@ type Join<Game extends AnyRooms, Before extends unknown[], More> = <Type extends
 export interface Matchmaker<Game extends AnyRooms = UntypedRooms> {
   /** Joins a room that is open and fits the filter, and makes one if there is none. */
   joinOrCreate: Join<Game, [], Filtered>;
-  /** Makes a room and joins it. A private one is in no list, and has a `code`. */
+  /** Makes a room and joins it. A private one is in no list, and has a `joinCode`. */
   create: Join<Game, [], Filtered & { private?: boolean }>;
   /** Joins a room by its id or its code. If the user has a seat there, this takes it back. */
   joinById: Join<Game, [idOrCode: string], unknown>;

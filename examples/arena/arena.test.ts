@@ -8,7 +8,7 @@ import { TICK_MS } from './measures.js';
 test('a round ticks to its end in simulated time, and shows who is away', async () => {
   const sim = simulate();
   onTestFinished(() => sim.stop());
-  const app = await sim.serve({ plugins: [game] });
+  const app = await sim.app({ plugins: [game] });
   const clients = [await sim.connect(app), await sim.connect(app)] as const;
   const [ada, bob] = clients.map((client) => matchmaker<typeof game>(client, { sync: schemaSync }));
   const { state } = await ada!.joinOrCreate('arena', { options: { name: 'Ada' } });

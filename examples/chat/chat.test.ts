@@ -11,7 +11,7 @@ function start() {
 
 test('a name is taken until its owner has been away for the whole resume window', async () => {
   const sim = start();
-  const app = await sim.serve({ components: { chat: new Chat() } });
+  const app = await sim.app({ components: { chat: new Chat() } });
   const [ada, bob, rival] = [await sim.connect(app), await sim.connect(app), await sim.connect(app)];
   await ada.request('chat.join', { name: 'Ada', room: 'orchard' });
   await bob.request('chat.join', { name: 'Bob', room: 'orchard' });

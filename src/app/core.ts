@@ -1,182 +1,81 @@
-import { Dictionary } from '../codec/dictionary.js';
-import type { CloseReason } from '../codec/errors.js';
+import type { Payload } from '../codec/bytes.js';
+import type { CloseReason, GameError } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
-import { RouteCache } from '../codec/route-cache.js';
-import { Container } from '../component/container.js';
-import { Dispatcher } from '../component/dispatcher.js';
-import { Calls } from '../component/invocation.js';
-import type { ServiceDefaults } from '../component/service.js';
-import { SessionHooks } from '../component/session-hooks.js';
-import { Outbound } from '../pipeline/outbound.js';
-import { HookChains } from '../pipeline/pipeline.js';
-import { systemClock } from '../runtime/clock.js';
-import { resolveLimits } from '../runtime/limits.js';
-import { Runtime } from '../runtime/runtime.js';
-import { Absentees } from '../session/absentees.js';
+import type { CallTerms, ServedClaim } from '../component/call-terms.js';
+import type { CallOwner, ClientCall, ClientEndpoint } from '../component/client-call.js';
+import type { Tracer } from '../component/invocation.js';
 import type { BaseSession } from '../session/base-session.js';
-import { BufferBudget } from '../session/buffer-budget.js';
-import type { Incoming, Steering } from '../session/call.js';
-import { ClientSession } from '../session/client-session.js';
-import { Dialects } from '../session/dialect.js';
-import { Entrance } from '../session/entrance.js';
-import type { GreeterHost } from '../session/greeter.js';
-import { Handshakes, type HandshakeHook } from '../session/handshake.js';
-import type { Outgoing } from '../session/outgoing.js';
-import { SessionIndex } from '../session/session-index.js';
-import type { ConnectionInfo, HttpCall } from '../transport/transport.js';
-import { Subscribers } from './bus.js';
-import { Claims } from './claims.js';
-import { HttpCalls } from './http-calls.js';
-import type { Network } from './network.js';
-import { compressMinBytesOf, loggerOf, pushSpecsOf, type CoreOptions } from './options.js';
-import { Remotes } from './remotes.js';
-import { SingleProcess } from './single-process.js';
+import type { Incoming } from '../session/call.js';
+import type { ClientSession, ClientSessionHost } from '../session/client-session.js';
+import type { Dialect, Traits } from '../session/dialect.js';
+import type { TransportHost } from '../transport/transport.js';
+import type { Network, RpcRequest } from './network.js';
 
+/** Why a session ends when its user logs in again. */
 export const REPLACED: CloseReason = { code: 'REPLACED', message: 'The user logged in somewhere else' };
 
-/** Builds the layers of one app and joins them. The lower ones see it only through their host interfaces. */
-export class Core implements GreeterHost {
-  readonly runtime: Runtime;
-  readonly chains = new HookChains();
-  readonly container = new Container(() => this.network.onChange());
-  readonly routes = new RouteCache();
-  readonly index = new SessionIndex();
+/** What a plugin may use of an app's layers, to carry calls and sessions itself. */
+export interface Core extends ClientSessionHost {
   /** How this node reaches the others. A cluster's plugin replaces it when it starts. */
   network: Network;
   /** Whether the node has begun to accept clients, and its first `listen`'s URL. */
-  entry: { readonly url: string | undefined } | undefined;
+  readonly entry: { readonly url: string | undefined } | undefined;
   /** Told when another node has come or gone, or has changed what it offers. They must not throw. */
-  readonly nodeWatchers = new Set<() => void>();
-  readonly multipleLogins: boolean;
+  readonly nodeWatchers: Set<() => void>;
+  /** Those of option `pushes`. */
   readonly pushRoutes: readonly string[];
-  readonly claims: Claims;
-  readonly remotes: Remotes;
-  readonly subscribers: Subscribers;
-  readonly composer: Outbound;
-  readonly calls: Calls;
-  readonly dispatcher: Dispatcher;
-  readonly sessionHooks: SessionHooks;
-  readonly handshakes: Handshakes;
-  readonly handshakeHook: HandshakeHook | undefined;
-  readonly entrance: Entrance;
-  readonly serviceDefaults: ServiceDefaults;
-  readonly budget: BufferBudget;
-  readonly absentees: Absentees;
-  readonly dialects: Dialects;
-  readonly #httpCalls: HttpCalls;
-  readonly #fixedDictionary: boolean;
+  /** Takes in connections, as it does a transport's. */
+  readonly entrance: TransportHost;
 
-  constructor(options: CoreOptions) {
-    const { serializer = 'json', dictionary } = options;
-    const limits = resolveLimits(options.limits);
-    const pushes = pushSpecsOf(options);
-    this.runtime = new Runtime(options.clock ?? systemClock, limits, loggerOf(options));
-    this.multipleLogins = options.multipleLogins ?? false;
-    this.pushRoutes = [...pushes.declared.keys()];
-    this.composer = new Outbound(this.runtime, this.chains.outbound, pushes);
-    this.calls = new Calls(this.runtime);
-    this.dispatcher = new Dispatcher(
-      this.container,
-      this.calls,
-      this.composer,
-      this.chains,
-      () => this.network,
-    );
-    this.claims = new Claims(this.container, this.calls, () => this.network);
-    this.remotes = new Remotes(this.container, this.calls, this.claims);
-    this.subscribers = new Subscribers(this.runtime, (topic, on) => this.network.onTopic(topic, on));
-    this.network = new SingleProcess(this.container, this.remotes, this.runtime.clock);
-    this.sessionHooks = new SessionHooks(this.runtime, this.container);
-    this.serviceDefaults = { limits, serializer, hooks: this.chains.inbound };
-
-    this.#fixedDictionary = dictionary !== undefined;
-    this.dialects = new Dialects(
-      new Dictionary(Object.entries(dictionary ?? {})),
-      compressMinBytesOf(options),
-    );
-    this.offerCodes(pushes.declared.keys());
-    this.handshakes = new Handshakes(
-      limits,
-      this.dialects,
-      typeof serializer === 'string' ? serializer : serializer.name,
-      { resumable: options.resume ?? true, reloadPages: options.reloadPages },
-    );
-    this.handshakeHook = options.handshake;
-    this.budget = new BufferBudget(limits);
-    this.absentees = new Absentees(this.runtime, this.index);
-    this.entrance = new Entrance(this);
-    this.#httpCalls = new HttpCalls(this.runtime, (connection, info) =>
-      this.entrance.accept(connection, info),
-    );
-  }
+  readonly container: {
+    readonly services: readonly { readonly name: string }[];
+    readonly handlers: ReadonlyMap<string, ClientEndpoint>;
+    readonly remotes: ReadonlyMap<string, { readonly idempotent: boolean }>;
+  };
+  readonly dispatcher: CallOwner & {
+    /** Set once the node is stopping and takes no new calls. */
+    readonly refusal: GameError | undefined;
+    /** Finds the handler of a message, here or elsewhere, and queues the call. */
+    admit(session: BaseSession, incoming: Incoming): void;
+    create(
+      endpoint: ClientEndpoint,
+      session: BaseSession,
+      incoming: Incoming,
+      owner: CallOwner,
+      terms: CallTerms | undefined,
+    ): ClientCall;
+    enqueue(call: ClientCall): void;
+    refuse(session: BaseSession, incoming: Incoming, error: GameError): void;
+  };
+  readonly calls: { readonly unfinished: { readonly size: number }; tracer: Tracer | undefined };
+  readonly remotes: {
+    /** Resolves to the reply or, without running the method, to the owner of a key that is another node's. */
+    run(request: RpcRequest): Promise<Payload | { owner: string }>;
+  };
+  readonly claims: {
+    /** The claim of a key, if calls for it can start now. */
+    serving(service: string, key: string): ServedClaim | undefined;
+    acquire(service: string, key: string): Promise<ServedClaim | { readonly owner: string }>;
+    /** The lease may be gone: stops serving every key, at once. */
+    loseAll(): void;
+  };
+  readonly subscribers: { readonly topics: readonly string[]; deliver(topic: string, value: Payload): void };
+  readonly absentees: {
+    /** The session that a request to resume is for, if it is here. Throws if it has ended here. */
+    find(request: ResumeRequest): ClientSession | undefined;
+    hasJustMoved(id: string, withinMs: number): boolean;
+  };
+  readonly dialects: {
+    /** For a session that comes from another gate, with that gate's codes. */
+    adopted(traits: Traits, codes: Record<string, number>): Dialect;
+  };
 
   /** Gives routes dictionary codes, unless the user fixed the dictionary. */
-  offerCodes(routes: Iterable<string>): void {
-    if (!this.#fixedDictionary) this.dialects.addRoutes(routes);
-  }
-
-  screen(info: ConnectionInfo): Promise<void> | undefined {
-    return this.chains.connection.run(info, '');
-  }
-
-  dispatch(session: ClientSession, incoming: Incoming): void {
-    this.dispatcher.receive(session, incoming);
-  }
-
-  steer(session: ClientSession, steering: Steering): void {
-    this.dispatcher.wire.steer(session, steering);
-  }
-
-  httpCall(route: string): HttpCall | undefined {
-    return this.dispatcher.find(route)?.http
-      ? (...exchange) => this.#httpCalls.serve(route, ...exchange)
-      : undefined;
-  }
-
-  findSession(request: ResumeRequest): ClientSession | Promise<ClientSession> {
-    return this.absentees.find(request) ?? this.network.fetchSession(request);
-  }
-
-  onConnectivity(session: BaseSession): void {
-    this.sessionHooks.connectivity(session);
-    if (!(session instanceof ClientSession)) return;
-    this.runtime.meter?.onSession(session.connected ? 'resumed' : 'dropped');
-    this.network.onConnectivity(session);
-    this.absentees.onConnectivity(session);
-  }
-
+  offerCodes(routes: Iterable<string>): void;
   /** Whether a session must be its user's only one. An HTTP call beside a game does not end the game. */
-  isExclusive(session: ClientSession): boolean {
-    return !this.multipleLogins && session.client.transport !== 'http';
-  }
-
-  /** The older session is ended here and now, so a stalled connection cannot hold up a login. */
-  onBound(session: ClientSession): void {
-    for (const other of this.isExclusive(session) ? this.clientsOf([session.uid]) : []) {
-      if (other !== session && this.isExclusive(other)) other.end(REPLACED);
-    }
-    this.network.onBound(session);
-  }
-
-  /** The sessions whose clients are connected to this node: those of some users, or all. */
-  clientsOf(uids: readonly string[] | undefined): ClientSession[] {
-    return this.sessionsOf(uids).filter((session) => session instanceof ClientSession);
-  }
-
-  sessionsOf(uids: readonly string[] | undefined): BaseSession[] {
-    return uids ? uids.flatMap((uid) => this.index.ofUser(uid)) : [...this.index.byId.values()];
-  }
-
-  deliver(session: ClientSession, message: Outgoing): Promise<void> | undefined {
-    return this.dispatcher.wire.deliver(session, message);
-  }
-
-  onOpened(session: BaseSession): void {
-    this.sessionHooks.opened(session);
-  }
-
-  onEnded(session: BaseSession, reason: CloseReason): void {
-    if (session instanceof ClientSession) this.absentees.onEnded(session, reason);
-    void this.sessionHooks.closed(session, reason);
-  }
+  isExclusive(session: ClientSession): boolean;
+  /** The sessions of some users, or all. */
+  sessionsOf(uids: readonly string[] | undefined): BaseSession[];
+  /** Those of them whose clients are connected to this node. */
+  clientsOf(uids: readonly string[] | undefined): ClientSession[];
 }

@@ -4,7 +4,7 @@ import { AttachedServer } from '../transport/attached-server.js';
 import { listener } from '../transport/listener.js';
 import type { App, TypedApp } from './app.js';
 import { busOf } from './bus.js';
-import { Core } from './core.js';
+import { Layers } from './layers.js';
 import { Lifecycle } from './lifecycle.js';
 import { checkAppOptions, type CoreOptions } from './options.js';
 import type { Plugin } from './plugin.js';
@@ -30,22 +30,22 @@ export function createApp<Components extends { [Name in keyof Components]: objec
   const options = { ...given };
   // The `kumquat` command listens, to make a worker or a development server of an entry that knows of neither.
   channel('kumquat:createApp').publish(options);
-  const core = new Core(options);
-  const { runtime, index } = core;
+  const layers = new Layers(options);
+  const { runtime, index } = layers;
   const timers = new TimerSet(runtime);
-  const rpc = new Rpc(runtime, () => core.network, core.calls);
+  const rpc = new Rpc(runtime, () => layers.network, layers.calls);
 
   const app: App = {
     get state() {
       return lifecycle.state;
     },
     get nodeId() {
-      return core.network.nodeId;
+      return layers.network.nodeId;
     },
-    bus: busOf(core.subscribers, (topic, value) => core.network.publish(topic, value)),
-    pipeline: core.chains,
+    bus: busOf(layers.subscribers, (topic, value) => layers.network.publish(topic, value)),
+    pipeline: layers.chains,
     sessions: sessionsOf(index),
-    users: usersOf(core),
+    users: usersOf(layers),
     timers,
     clock: runtime.clock,
     logger: runtime.log.logger,
@@ -73,24 +73,24 @@ export function createApp<Components extends { [Name in keyof Components]: objec
     unregister: (name) => lifecycle.change(() => services.inTurn(name, () => services.remove(name))),
 
     broadcast: (route, body, broadcastOptions) =>
-      pushEverywhere(core, undefined, route, body, broadcastOptions),
+      pushEverywhere(layers, undefined, route, body, broadcastOptions),
     rpc: (service, target) => rpc.toOne(service, target) as never,
     rpcStream: (service, target) => rpc.toStream(service, target) as never,
     rpcAll: (service) => rpc.toAll(service) as never,
     async claim(service, key) {
-      const outcome = await core.claims.acquire(service, key);
+      const outcome = await layers.claims.acquire(service, key);
       return 'owner' in outcome ? undefined : outcome;
     },
   };
 
   const { plugins = [], handleSignals = false } = options;
-  const services = new Services(core, app);
+  const services = new Services(layers, app);
   const lifecycle = new Lifecycle({
-    core,
+    layers,
     services,
     timers,
     plugins,
-    context: { app, runtime, core, plugins },
+    context: { app, runtime, core: layers, plugins },
     handleSignals,
   });
   for (const [name, component] of Object.entries<object>(options.components ?? {}))

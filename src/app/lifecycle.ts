@@ -4,7 +4,7 @@ import { SHUTDOWN } from '../session/entrance.js';
 import type { ListenAddress } from '../transport/listen-options.js';
 import type { Transport } from '../transport/transport.js';
 import type { AppState } from './app.js';
-import type { Core } from './core.js';
+import type { Layers } from './layers.js';
 import type { Plugin, PluginContext } from './plugin.js';
 import type { Services } from './services.js';
 import type { TimerSet } from './timers.js';
@@ -12,7 +12,7 @@ import type { TimerSet } from './timers.js';
 const SIGNALS = ['SIGINT', 'SIGTERM'] as const;
 
 export interface LifecycleParts {
-  readonly core: Core;
+  readonly layers: Layers;
   readonly services: Services;
   readonly timers: TimerSet;
   readonly plugins: readonly Plugin[];
@@ -49,11 +49,11 @@ export class Lifecycle {
   async serve<Address>(transport: Transport<Address>): Promise<Address> {
     await this.start();
     return this.change(async () => {
-      const { core } = this.parts;
-      const address = await transport.start(core.entrance);
+      const { layers } = this.parts;
+      const address = await transport.start(layers.entrance);
       this.#transports.add(transport);
-      core.entry = { url: core.entry?.url ?? (address as Partial<ListenAddress> | undefined)?.url };
-      core.network.onChange();
+      layers.entry = { url: layers.entry?.url ?? (address as Partial<ListenAddress> | undefined)?.url };
+      layers.network.onChange();
       return address;
     });
   }
@@ -75,9 +75,9 @@ export class Lifecycle {
   }
 
   async #start(): Promise<void> {
-    const { core, services, plugins, context, handleSignals } = this.parts;
+    const { layers, services, plugins, context, handleSignals } = this.parts;
     const run = (plugin: Plugin, step: 'start' | 'ready'): Promise<unknown> =>
-      core.runtime.within(
+      layers.runtime.within(
         'lifecycleTimeoutMs',
         `Starting plugin ${plugin.name}`,
         Promise.resolve(plugin[step]?.(context)),
@@ -97,8 +97,8 @@ export class Lifecycle {
   }
 
   async #stop(): Promise<void> {
-    const { core, services, timers, context } = this.parts;
-    const { runtime, entrance, calls } = core;
+    const { layers, services, timers, context } = this.parts;
+    const { runtime, entrance, calls } = layers;
     this.state = 'stopping';
     entrance.stopAccepting();
     await Promise.allSettled(this.#changes);
@@ -114,7 +114,7 @@ export class Lifecycle {
     );
     await services.beforeShutdown(services.all);
 
-    core.dispatcher.refusal = new GameError('UNAVAILABLE', SHUTDOWN.message);
+    layers.dispatcher.refusal = new GameError('UNAVAILABLE', SHUTDOWN.message);
     await runtime
       .within('drainTimeoutMs', 'Draining', Promise.all([calls.unfinished.idle(), requests]))
       .catch((error) => {
@@ -122,13 +122,13 @@ export class Lifecycle {
         calls.abortAll(new GameError('UNAVAILABLE', `${SHUTDOWN.message}. ${messageOf(error)}`));
       });
     await entrance.closeAll();
-    await this.#step('Waiting for onSessionClosed', () => core.sessionHooks.closing.idle());
+    await this.#step('Waiting for onSessionClosed', () => layers.sessionHooks.closing.idle());
 
-    await core.claims.releaseAll();
+    await layers.claims.releaseAll();
     timers.end();
     await services.shutdown(services.all);
-    core.subscribers.clear();
-    calls.abortAll(core.dispatcher.refusal);
+    layers.subscribers.clear();
+    calls.abortAll(layers.dispatcher.refusal);
     for (const plugin of this.#started)
       await this.#step(`Stopping plugin ${plugin.name}`, () => plugin.stop?.(context));
     for (const transport of transports) await this.#step('Stopping a transport', () => transport.stop());
@@ -142,7 +142,7 @@ export class Lifecycle {
   }
 
   #step(what: string, work: () => unknown, extraMs = 0): Promise<void> {
-    const { sweep, limits } = this.parts.core.runtime;
+    const { sweep, limits } = this.parts.layers.runtime;
     return this.#try(what, () =>
       sweep.within(
         Promise.resolve(work()),
@@ -156,7 +156,7 @@ export class Lifecycle {
   /** One part's failure must not keep the others from stopping. */
   #try(what: string, work: () => unknown): Promise<void> {
     return new Promise((resolve) => resolve(work())).then(ignore, (error: unknown) => {
-      this.parts.core.runtime.log.failure(what, error);
+      this.parts.layers.runtime.log.failure(what, error);
     });
   }
 }

@@ -1,6 +1,6 @@
 import { Dictionary } from '../codec/dictionary.js';
 import { messageOf } from '../codec/errors.js';
-import { lineAt, readTextFile, toPath } from './text-file.js';
+import { lineAt, readTextFile, toPath } from '../runtime/text-file.js';
 
 /**
  * Reads a JSON file of routes and codes, such as `{ "chat.join": 1 }`, for `createApp({ dictionary })`.

@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path';
 import type * as Protobuf from 'protobufjs';
 import { messageOf } from '../codec/errors.js';
 import { aBoolean, aListOf, aString, checkOptions, either, rule } from '../runtime/options.js';
-import { lineAt, readTextFile, toPath } from './text-file.js';
+import { lineAt, readTextFile, toPath } from '../runtime/text-file.js';
 
 export interface LoadProtoOptions {
   /** Keep field names as written. Default false: `user_name` becomes `userName`. */

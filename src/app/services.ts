@@ -1,8 +1,8 @@
 import { messageOf } from '../codec/errors.js';
 import { Service } from '../component/service.js';
+import { Mailbox } from '../runtime/mailbox.js';
 import { didYouMean } from '../runtime/suggestion.js';
-import { Mailbox } from '../session/mailbox.js';
-import type { Core } from './core.js';
+import type { Layers } from './layers.js';
 
 type Phase = 'init' | 'afterInit' | 'beforeShutdown' | 'shutdown';
 
@@ -16,7 +16,7 @@ export class Services {
   readonly #changes = new Map<string, Mailbox>();
 
   constructor(
-    private readonly core: Core,
+    private readonly layers: Layers,
     /** What `init` and `afterInit` are given. */
     private readonly app: unknown,
   ) {}
@@ -27,7 +27,7 @@ export class Services {
 
   /** Checks a component and reserves its name. */
   declare(name: string, component: object): Service {
-    const service = new Service(name, component, this.core.serviceDefaults);
+    const service = new Service(name, component, this.layers.serviceDefaults);
     if (this.#named.has(name)) throw new Error(`Service "${name}" is already registered`);
     this.#named.set(name, service);
     return service;
@@ -35,7 +35,7 @@ export class Services {
 
   /** Runs every `init`, opens the routes, then runs every `afterInit`. If one fails, all these are taken down. */
   async start(services: readonly Service[]): Promise<void> {
-    const { container, index, sessionHooks } = this.core;
+    const { container, index, sessionHooks } = this.layers;
     for (const service of services) this.#starting.add(service);
     try {
       for (const service of services) {
@@ -43,7 +43,7 @@ export class Services {
         this.#initialized.add(service);
       }
       for (const service of services) container.add(service);
-      this.core.offerCodes(services.flatMap((service) => [...service.handlers.keys()]));
+      this.layers.offerCodes(services.flatMap((service) => [...service.handlers.keys()]));
       for (const session of index.byId.values()) sessionHooks.opened(session, services);
       for (const service of services) await this.#begin(service, 'afterInit');
     } catch (error) {
@@ -67,7 +67,7 @@ export class Services {
 
   /** Closes one service's routes, lets its calls finish, and shuts it down. */
   async remove(name: string): Promise<void> {
-    const { container, runtime } = this.core;
+    const { container, runtime } = this.layers;
     const service = this.#named.get(name);
     if (!service)
       throw new Error(`Service "${name}" is not registered.${didYouMean(name, this.#named.keys())}`);
@@ -78,7 +78,7 @@ export class Services {
     await runtime
       .within('drainTimeoutMs', `Draining ${name}`, service.calls.idle())
       .catch((error: unknown) => runtime.log.logger.warn(messageOf(error)));
-    await this.core.claims.releaseAll(name);
+    await this.layers.claims.releaseAll(name);
     await this.shutdown([service]);
   }
 
@@ -90,7 +90,7 @@ export class Services {
 
   async shutdown(services: readonly Service[]): Promise<void> {
     for (const service of services.toReversed()) {
-      this.core.container.remove(service);
+      this.layers.container.remove(service);
       if (this.#initialized.delete(service)) await this.#end(service, 'shutdown');
       this.#named.delete(service.name);
     }
@@ -107,14 +107,14 @@ export class Services {
   /** One component's failure must not keep the others from stopping. */
   async #end(service: Service, phase: Phase): Promise<void> {
     await this.#run(service, phase).catch((error: unknown) => {
-      this.core.runtime.log.failure(`${service.name}.${phase}`, error);
+      this.layers.runtime.log.failure(`${service.name}.${phase}`, error);
     });
   }
 
   async #run(service: Service, phase: Phase, ...parameters: unknown[]): Promise<void> {
     const hook = service.method(phase);
     if (hook)
-      await this.core.runtime.within(
+      await this.layers.runtime.within(
         'lifecycleTimeoutMs',
         `${service.name}.${phase}`,
         Promise.resolve(hook(...parameters)),

@@ -2,6 +2,7 @@ import type { Payload } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
 import type { Container } from '../component/container.js';
 import type { Clock } from '../runtime/clock.js';
+import { nextFence } from '../runtime/fence.js';
 import { sessionLost } from '../session/resumption.js';
 import type { Grant, Network, Provider, RpcRequest } from './network.js';
 import type { Remotes } from './remotes.js';
@@ -57,11 +58,6 @@ export class SingleProcess implements Network {
   onTopic(): void {}
   onBound(): void {}
   onChange(): void {}
-}
-
-/** Starts from the time in microseconds, so that it also rises across a restart that kept nothing. */
-export function nextFence(last: number, clock: Clock): number {
-  return Math.max(last + 1, Math.floor(clock.now() * 1000));
 }
 
 export function noSuchNode(id: string): GameError {

@@ -1,30 +1,30 @@
 import type { SessionIndex } from '../session/session-index.js';
 import type { PushOptions, Session } from '../session/session.js';
 import type { Sessions, Users } from './app.js';
-import type { Core } from './core.js';
+import type { Layers } from './layers.js';
 
 /** Pushes to some users' sessions, or to all, on every gate. */
 export function pushEverywhere(
-  core: Core,
+  layers: Layers,
   uids: readonly string[] | undefined,
   route: string,
   body: unknown,
   options: (PushOptions & { except?: Session }) | undefined,
 ): void {
-  const message = core.composer.push(route, body, undefined, options);
+  const message = layers.composer.push(route, body, undefined, options);
   const except = options?.except?.id;
-  for (const session of core.clientsOf(uids)) if (session.id !== except) session.send(message);
-  core.network.push(message, uids, except);
+  for (const session of layers.clientsOf(uids)) if (session.id !== except) session.send(message);
+  layers.network.push(message, uids, except);
 }
 
-export function usersOf(core: Core): Users {
+export function usersOf(layers: Layers): Users {
   return {
     push(uids, route, body, options) {
-      pushEverywhere(core, [...new Set(typeof uids === 'string' ? [uids] : uids)], route, body, options);
+      pushEverywhere(layers, [...new Set(typeof uids === 'string' ? [uids] : uids)], route, body, options);
     },
     kick(uid, reason) {
-      for (const session of core.sessionsOf([uid])) session.kick(reason);
-      core.network.kick(uid, reason);
+      for (const session of layers.sessionsOf([uid])) session.kick(reason);
+      layers.network.kick(uid, reason);
     },
   };
 }

@@ -49,21 +49,18 @@ function showProgress(step: string, recorder: Recorder): void {
   const { messages, errors } = recorder;
   const figures =
     messages + errors > 0
-      ? `: ${messages} replies, ${errors} errors, p99 ${recorder.percentileMs(99).toFixed(1)} ms`
+      ? `: ${messages} replies, ${errors} errors, p99 ${recorder.latency.p99Ms.toFixed(1)} ms`
       : '';
   process.stderr.write(process.stderr.isTTY ? `\r\x1b[K${step}${figures}` : `${step}${figures}\n`);
 }
 
 function countsOf({ routes, errors, steps, pushes, lost }: Bots) {
-  const perRoute = [...routes].map(([route, own]) => {
-    const [p50Ms, p90Ms, p99Ms, maxMs] = [50, 90, 99, 100].map((percent) => own.percentileMs(percent)) as [
-      number,
-      number,
-      number,
-      number,
-    ];
-    return { route, requests: own.messages, errors: own.errors, p50Ms, p90Ms, p99Ms, maxMs };
-  });
+  const perRoute = [...routes].map(([route, own]) => ({
+    route,
+    requests: own.messages,
+    errors: own.errors,
+    ...own.latency,
+  }));
   return { steps, pushes, lost, errorCodes: Object.fromEntries(errors), routes: perRoute };
 }
 

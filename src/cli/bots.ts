@@ -1,5 +1,6 @@
 import { setTimeout as sleep, setImmediate as turn } from 'node:timers/promises';
 import { GameError, connect, type Client } from '../../client-js/node.js';
+import { withoutAddress } from '../codec/address.js';
 import type { Bot } from '../testing/index.js';
 import { Recorder, type LoadClient } from './load.js';
 
@@ -100,7 +101,7 @@ export class Bots {
   }
 
   #recorderOf(addressed: string): Recorder {
-    const route = addressed.replace(/^@[^/]*\//, '');
+    const route = withoutAddress(addressed);
     const name = this.routes.has(route) || this.routes.size < MAX_ROUTES ? route : 'other';
     if (!this.routes.has(name)) this.routes.set(name, new Recorder());
     return this.routes.get(name)!;

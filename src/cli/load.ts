@@ -2,11 +2,20 @@ import { createHistogram } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 const CONNECT_BATCH = 100;
+/** For one batch, with whatever its clients do before they start. */
+const CONNECT_TIMEOUT_MS = 120_000;
 
 /** One client of a load. */
 export interface LoadClient {
   start(): void;
   stop(): unknown;
+}
+
+export interface Latency {
+  readonly p50Ms: number;
+  readonly p90Ms: number;
+  readonly p99Ms: number;
+  readonly maxMs: number;
 }
 
 /** Counts what the clients get done. */
@@ -27,8 +36,10 @@ export class Recorder {
     this.#failed.abort(error);
   }
 
-  percentileMs(percent: number): number {
-    return this.#latencyUs.count === 0 ? 0 : this.#latencyUs.percentile(percent) / 1000;
+  get latency(): Latency {
+    const at = (percent: number): number =>
+      this.#latencyUs.count === 0 ? 0 : this.#latencyUs.percentile(percent) / 1000;
+    return { p50Ms: at(50), p90Ms: at(90), p99Ms: at(99), maxMs: at(100) };
   }
 
   reset(): void {
@@ -51,15 +62,12 @@ export interface Load {
   onMeasuring?(): Promise<() => Promise<void>>;
 }
 
-export interface LoadResult {
+export interface LoadResult extends Latency {
   readonly seconds: number;
   readonly messages: number;
   readonly messagesPerSecond: number;
   readonly errors: number;
-  readonly p50Ms: number;
-  readonly p90Ms: number;
-  readonly p99Ms: number;
-  readonly maxMs: number;
+
   /** The share of a core that this process used. Near 1, it and not the server set the rate. */
   readonly loadBusy: number;
 }
@@ -89,7 +97,12 @@ export async function runLoad(plan: LoadPlan, load: Load): Promise<LoadResult> {
     for (let first = 0; first < plan.clients && !recorder.signal.aborted; first += CONNECT_BATCH) {
       if (first % 1000 === 0) load.onProgress(`connecting, ${first} of ${plan.clients}`, recorder);
       const length = Math.min(CONNECT_BATCH, plan.clients - first);
+      const late = new Error(
+        `Clients ${first + 1} to ${first + length} were not ready after ${CONNECT_TIMEOUT_MS / 1000} s`,
+      );
+      const timer = setTimeout(() => recorder.fail(late), CONNECT_TIMEOUT_MS).unref();
       await Promise.all(Array.from({ length }, (_, at) => open(first + at)));
+      clearTimeout(timer);
     }
     for (const client of clients) client.start();
     await wait('warming up', plan.warmupSeconds);
@@ -100,21 +113,10 @@ export async function runLoad(plan: LoadPlan, load: Load): Promise<LoadResult> {
     await wait('measuring', plan.seconds);
     const seconds = (performance.now() - startedAt) / 1000;
     const { user, system } = process.cpuUsage(cpuBefore);
-    const { messages, errors } = recorder;
-    const [p50Ms, p90Ms, p99Ms, maxMs] = [50, 90, 99, 100].map((percent) => recorder.percentileMs(percent));
+    const { messages, errors, latency } = recorder;
     await finish?.();
     const loadBusy = (user + system) / 1e6 / seconds;
-    return {
-      seconds,
-      messages,
-      messagesPerSecond: messages / seconds,
-      errors,
-      p50Ms,
-      p90Ms,
-      p99Ms,
-      maxMs,
-      loadBusy,
-    } as LoadResult;
+    return { seconds, messages, messagesPerSecond: messages / seconds, errors, ...latency, loadBusy };
   }
 
   try {

@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 import { availableParallelism } from 'node:os';
 import { Command } from 'commander';
+import { manifest } from '../runtime/manifest.js';
 import { aJsonObject, aNumber, aUrl } from './arguments.js';
-import { manifest } from './manifest.js';
 import { causeOf, oneLine } from './output.js';
 
 const program = new Command('kumquat')

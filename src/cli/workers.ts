@@ -1,6 +1,7 @@
 import cluster, { type Worker } from 'node:cluster';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
+import { ignore } from '../runtime/promises.js';
 
 const FIRST_RETRY_MS = 100;
 const LONGEST_RETRY_MS = 10_000;
@@ -59,7 +60,7 @@ export class Workers {
       if (signal.aborted) return;
       if (performance.now() - bornAt > LONGEST_RETRY_MS) delayMs = FIRST_RETRY_MS;
       console.error(`kumquat: worker ${index}: ${cause}. It starts again in ${delayMs} ms`);
-      await sleep(delayMs, undefined, { signal }).catch(() => {});
+      await sleep(delayMs, undefined, { signal }).catch(ignore);
       life = await this.#fork(index);
     }
   }
@@ -86,7 +87,7 @@ export class Workers {
       });
       void ended.then((why) => (this.#stopping.signal.aborted ? resolve() : reject(new Error(why))));
     });
-    ready.catch(() => {});
+    ready.catch(ignore);
     this.#living.set(worker, { ready, ended });
     return { ready, ended };
   }

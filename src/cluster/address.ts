@@ -1,5 +1,5 @@
 import { isIPv4 } from 'node:net';
-import { rules } from '../app/seam.js';
+import * as rules from '../runtime/options.js';
 
 /** Splits `host:port`, or `[::1]:port`. */
 export function splitAddress(address: string): { host: string; port: number } | undefined {

@@ -1,7 +1,8 @@
-import { ignore, sessionLost, tryAgain, type ClientSession, type Core } from '../app/seam.js';
+import { sessionLost, tryAgain, type ClientSession, type Core } from '../app/seam.js';
 import { fromErrorBody, toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
+import { ignore } from '../runtime/promises.js';
 import type { Forwarder } from './forwarder.js';
 import { Frame, type Notices } from './frames.js';
 import type { Gates, Recording } from './gates.js';

@@ -1,5 +1,5 @@
 import type { Subscription } from '@nats-io/transport-node';
-import { rules } from '../app/seam.js';
+import * as rules from '../runtime/options.js';
 import { readText, toBytes, type Payload } from '../codec/bytes.js';
 import { GameError, messageOf } from '../codec/errors.js';
 import { Frame, jsonFlag, readPayload } from './frames.js';

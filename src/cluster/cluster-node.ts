@@ -1,19 +1,19 @@
 import { randomBytes } from 'node:crypto';
 import type { Session } from '../app/index.js';
-import {
-  ignore,
-  type ClientEndpoint,
-  type ClientSession,
-  type Core,
-  type Grant,
-  type Network,
-  type Outgoing,
-  type Provider,
-  type RpcRequest,
+import type {
+  ClientEndpoint,
+  ClientSession,
+  Core,
+  Grant,
+  Network,
+  Outgoing,
+  Provider,
+  RpcRequest,
 } from '../app/seam.js';
 import type { Payload } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
+import { ignore } from '../runtime/promises.js';
 import { Arrivals } from './arrivals.js';
 import { linkBus, type BusCarrier } from './bus-carriers.js';
 import { ClusterRpc } from './cluster-rpc.js';

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import type { Session } from '../app/index.js';
-import { rules, type Plugin } from '../app/seam.js';
+import type { Session, Plugin } from '../app/index.js';
+import * as rules from '../runtime/options.js';
 import { ClusterNode } from './cluster-node.js';
 import { checkClusterOptions, type ClusterOptions } from './options.js';
 import type { NodeInfo } from './peer.js';

@@ -1,4 +1,5 @@
-import { didYouMean, readTextFile } from '../app/seam.js';
+import { didYouMean } from '../runtime/suggestion.js';
+import { readTextFile } from '../runtime/text-file.js';
 
 const PREFIX = 'KUMQUAT_';
 

@@ -1,7 +1,5 @@
 import {
   Outgoing,
-  SWEEP_STEP_MS,
-  WorkCount,
   outputSpec,
   type ClientCall,
   type ClientEndpoint,
@@ -14,6 +12,8 @@ import { decodeError, toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
 import { MessageType, type Interim } from '../codec/message.js';
 import type { ByteReader } from '../codec/varint.js';
+import { WorkCount } from '../runtime/promises.js';
+import { SWEEP_STEP_MS } from '../runtime/sweep.js';
 import { Errand } from './errand.js';
 import { EXTRA_SHIFT, Flag, Frame, readHeaders } from './frames.js';
 import { readField, readTextField } from './link/frame-writer.js';
@@ -26,7 +26,7 @@ import type { Visit } from './visit.js';
 import { Visits } from './visits.js';
 
 /** Reads the body of an `Answer`, a `Push` or a `Fanout` into a message. It is never decoded. */
-export function fillRelayed(message: Outgoing, flags: number, body: Uint8Array): Outgoing {
+function fillRelayed(message: Outgoing, flags: number, body: Uint8Array): Outgoing {
   if (flags & Flag.Error) {
     message.setError(decodeError(body));
   } else {

@@ -81,7 +81,7 @@ function readCluster(env: Env, role: string | undefined): ClusterOptions {
   if (address && !splitAddress(address)) throw env.mistake('REGISTRY', 'host:port');
   if (!username !== !password) throw new Error('KUMQUAT_ETCD_USER and KUMQUAT_ETCD_PASSWORD go together');
   if (role && (link.host === '0.0.0.0' || link.host === '::')) link.advertise ??= ownAddress();
-  const auth = username && password ? { username, password } : undefined;
+  const credentials = username && password ? { username, password } : undefined;
   const embedded = (address ?? keep) ? embeddedRegistry({ address, keep, host: link.host }) : undefined;
   const grpc = role && Object.values(link).some((value) => value !== undefined) ? grpcLinks(link) : undefined;
   return {
@@ -90,7 +90,7 @@ function readCluster(env: Env, role: string | undefined): ClusterOptions {
     version: env.text('VERSION'),
     clientUrl: env.text('CLIENT_URL'),
     secret: env.secret('SECRET'),
-    registry: etcd ? etcdRegistry({ endpoints: etcd, auth }) : embedded,
+    registry: etcd ? etcdRegistry({ servers: etcd, credentials }) : embedded,
     links: nats ? natsLinks({ servers: nats }) : grpc || undefined,
   };
 }

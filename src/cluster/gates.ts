@@ -1,4 +1,5 @@
-import { REPLACED, nextFence, type ClientSession, type Core, type Outgoing } from '../app/seam.js';
+import { REPLACED, type ClientSession, type Core, type Outgoing } from '../app/seam.js';
+import { nextFence } from '../runtime/fence.js';
 import { readPush } from './forwarder.js';
 import { Frame, type Audience, type Marks, type Notices } from './frames.js';
 import { readTextField } from './link/frame-writer.js';

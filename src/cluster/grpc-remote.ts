@@ -10,9 +10,10 @@ import {
   type Session,
   type Timer,
 } from '../app/index.js';
-import { addMethod, rules, type Rules } from '../app/seam.js';
+import { addMethod } from '../app/seam.js';
 import { messageOf } from '../codec/errors.js';
 import { MAX_PACKET_BODY_BYTES } from '../codec/packet.js';
+import * as rules from '../runtime/options.js';
 import { anAddress } from './address.js';
 import { toGameError } from './grpc-status.js';
 import { loadGrpc } from './optional.js';
@@ -40,7 +41,7 @@ export interface GrpcRemoteOptions {
 }
 
 const someServers = rules.aListOf(anAddress);
-const RULES: Rules<GrpcRemoteOptions> = {
+const RULES: rules.Rules<GrpcRemoteOptions> = {
   proto: rules.either(rules.aString, rules.anObject),
   service: rules.aString,
   methods: rules.aListOf(rules.aString),

@@ -1,16 +1,9 @@
-import {
-  NO_ID,
-  removeFrom,
-  serviceOf,
-  type Core,
-  type Incoming,
-  type Outgoing,
-  type ServedClaim,
-} from '../app/seam.js';
+import { NO_ID, serviceOf, type Core, type Incoming, type Outgoing, type ServedClaim } from '../app/seam.js';
 import { addressOf, withoutAddress } from '../codec/address.js';
 import { fromErrorBody } from '../codec/error-body.js';
 import type { CloseReason, GameError } from '../codec/errors.js';
 import type { ByteReader } from '../codec/varint.js';
+import { removeFrom } from '../runtime/lists.js';
 import { EXTRA_SHIFT, Flag, Frame, readHeaders, type Notices } from './frames.js';
 import { readField, readTextField } from './link/frame-writer.js';
 import type { Mesh } from './mesh.js';

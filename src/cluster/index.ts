@@ -11,5 +11,5 @@ export { embeddedRegistry, type EmbeddedRegistryOptions } from './registry/embed
 export type { EtcdRegistryOptions } from './registry/etcd-options.js';
 export { etcdRegistry } from './registry/etcd-registry.js';
 export type { Membership, NodeRecord, Registry } from './registry/registry.js';
-export type { RoutedCall, RoutingRule } from './routing.js';
+export type { NodePick, RoutedCall, RoutingRule } from './routing.js';
 export { fromEnv, type Deployment } from './from-env.js';

@@ -1,5 +1,5 @@
 import { EventEmitter } from 'node:events';
-import { ignore } from '../app/seam.js';
+import { ignore } from '../runtime/promises.js';
 import type { ByteReader } from '../codec/varint.js';
 import { Frame, isOffer, type Notices, type Offer } from './frames.js';
 import { readTextField } from './link/frame-writer.js';

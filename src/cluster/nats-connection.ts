@@ -1,5 +1,5 @@
 import type { NatsConnection, NodeConnectionOptions } from '@nats-io/transport-node';
-import { ignore } from '../app/seam.js';
+import { ignore } from '../runtime/promises.js';
 import { messageOf } from '../codec/errors.js';
 import type { LinkSettings } from './link/wire.js';
 import { DEFAULT_SERVERS, type NatsOptions } from './nats-options.js';

@@ -1,5 +1,5 @@
 // Apart from the client, so that the public types do not need its optional package.
-import { rules, type Rules } from '../app/seam.js';
+import * as rules from '../runtime/options.js';
 
 export interface NatsOptions {
   /** Default `127.0.0.1:4222`. */
@@ -8,7 +8,7 @@ export interface NatsOptions {
   connection?: Record<string, unknown>;
 }
 
-export const NATS_RULES: Rules<NatsOptions> = {
+export const NATS_RULES: rules.Rules<NatsOptions> = {
   servers: rules.aListOf(rules.aString),
   connection: rules.anObject,
 };

@@ -1,4 +1,4 @@
-import { rules, type Rules } from '../app/seam.js';
+import * as rules from '../runtime/options.js';
 import type { BusCarrier } from './bus-carriers.js';
 import type { ClusterTls, Links } from './link/wire.js';
 import type { Registry } from './registry/registry.js';
@@ -44,7 +44,7 @@ const aWord = rules.rule(
   (word) => typeof word === 'string' && /^[\w-]{1,100}$/.test(word),
 );
 
-const RULES: Rules<ClusterOptions> = {
+const RULES: rules.Rules<ClusterOptions> = {
   id: rules.rule(
     'letters, digits, ".", "-" and "_"',
     (id) => typeof id === 'string' && /^[\w.-]{1,200}$/.test(id),

@@ -2,7 +2,6 @@ import type { ClientInfo } from '../app/index.js';
 import {
   BaseSession,
   Outgoing,
-  removeFrom,
   type CallOwner,
   type ClientCall,
   type Core,
@@ -12,6 +11,7 @@ import { withAddress } from '../codec/address.js';
 import { fromErrorBody } from '../codec/error-body.js';
 import { GameError, internalError, type CloseReason } from '../codec/errors.js';
 import { MessageType, type Interim } from '../codec/message.js';
+import { removeFrom } from '../runtime/lists.js';
 import { EXTRA_SHIFT, Flag, Frame, packHeaders, type Notices } from './frames.js';
 import type { FrameWriter } from './link/frame-writer.js';
 import type { Peer } from './peer.js';

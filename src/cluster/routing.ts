@@ -1,5 +1,5 @@
 import type { Session } from '../app/index.js';
-import { rules, type Rules } from '../app/seam.js';
+import * as rules from '../runtime/options.js';
 import type { NodeInfo } from './peer.js';
 
 /** A call that a gate is about to send on. */
@@ -16,7 +16,7 @@ export interface RoutedCall {
  * `hash`: by the key, with no registry. `owner`: the key's one owner, which finds it in `call.claim`.
  * A function picks among the nodes that are left after `labels` and `matchVersion`.
  */
-export type Pick =
+export type NodePick =
   | 'sticky'
   | 'roundRobin'
   | 'leastLoad'
@@ -27,7 +27,7 @@ export type Pick =
 /** How one service's calls are routed. */
 export interface RoutingRule {
   /** Default `sticky`. */
-  pick?: Pick;
+  pick?: NodePick;
   /** For `hash` and `owner`. Default: the session's uid. */
   key?: (call: RoutedCall) => string;
   /** Only nodes that have these labels. */
@@ -36,7 +36,7 @@ export interface RoutingRule {
   matchVersion?: boolean;
 }
 
-const RULES: Rules<RoutingRule> = {
+const RULES: rules.Rules<RoutingRule> = {
   pick: rules.either(rules.oneOf('sticky', 'roundRobin', 'leastLoad', 'hash', 'owner'), rules.aFunction),
   key: rules.aFunction,
   labels: rules.either(rules.anObject, rules.aFunction),

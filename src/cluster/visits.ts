@@ -1,12 +1,6 @@
-import {
-  NO_ID,
-  removeFrom,
-  type BaseSession,
-  type ClientSession,
-  type Core,
-  type SessionWatcher,
-} from '../app/seam.js';
+import { NO_ID, type BaseSession, type ClientSession, type Core, type SessionWatcher } from '../app/seam.js';
 import { GameError, type CloseReason } from '../codec/errors.js';
+import { removeFrom } from '../runtime/lists.js';
 import type { Notices } from './frames.js';
 import type { PackedVisit } from './luggage.js';
 import type { Mesh } from './mesh.js';

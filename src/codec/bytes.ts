@@ -15,6 +15,18 @@ export function allocate(length: number): Uint8Array {
   return NodeBuffer ? NodeBuffer.allocUnsafe(length) : new Uint8Array(length);
 }
 
+/** A copy that keeps no pool of Node's alive, for bytes that may be held for long. */
+export function ownCopy(bytes: Uint8Array): Uint8Array {
+  const copy = NodeBuffer ? NodeBuffer.allocUnsafeSlow(bytes.length) : new Uint8Array(bytes.length);
+  copy.set(bytes);
+  return copy;
+}
+
+/** The same for text: V8 keeps all that a string was sliced or joined from. */
+export function ownText(text: string): string {
+  return JSON.parse(JSON.stringify(text)) as string;
+}
+
 export function toBytes(payload: Payload): Uint8Array {
   if (typeof payload !== 'string') return payload;
   return NodeBuffer ? NodeBuffer.from(payload) : encoder.encode(payload);

@@ -51,7 +51,7 @@ export function internalError(): GameError {
   return new GameError('INTERNAL', 'Internal error');
 }
 
-/** Why a session ended. */
+/** Why a session ended, or a player left a room. */
 export type CloseCode =
   | 'DISCONNECTED'
   | 'CLOSED'
@@ -65,6 +65,11 @@ export type CloseCode =
   | 'BAD_REQUEST'
   | 'TOO_LARGE'
   | 'RATE_LIMITED'
+  | 'LEFT'
+  | 'ROOM_CLOSED'
+  | 'ROOM_LOST'
+  | 'CANCELLED'
+  | 'INTERNAL'
   | (string & {});
 
 /** Why a session ended: a code for programs and a message for people. */

@@ -25,8 +25,12 @@ export function encodeProtobuf(type: ProtobufType, value: unknown): Uint8Array {
     if (hasFields(given) && !Array.isArray(given)) {
       // The copy makes protobufjs convert an instance of the class too.
       const message = type.fromObject({ ...given } as never);
-      problem = findLoss(given, message) ?? type.verify(message as never);
-      if (!problem) return type.encode(message as never).finish();
+      const seen = { huge: false };
+      problem = findLoss(given, message, seen) ?? type.verify(message as never);
+      const bytes = problem ? undefined : type.encode(message as never).finish();
+      if (bytes && seen.huge && infinitiesIn(type.decode(bytes)) > infinitiesIn(given))
+        problem = 'a number is too large for its float field';
+      else if (bytes) return bytes;
     }
   } catch (error) {
     problem = messageOf(error);
@@ -34,6 +38,7 @@ export function encodeProtobuf(type: ProtobufType, value: unknown): Uint8Array {
   throw new TypeError(`The value does not fit the protobuf type ${type.name}: ${problem}`);
 }
 
+const MAX_FLOAT = 3.4e38;
 const PLAIN = { defaults: true, longs: BigInt };
 
 /** Decodes to a plain object that has its zero values, and 64-bit integers as bigints. */
@@ -49,7 +54,7 @@ export function decodeProtobuf(type: ProtobufType, bytes: Uint8Array): object {
  * Finds a field that protobufjs changed or dropped in converting it. Generated classes describe no fields,
  * so comparing is the one check that serves both kinds of type.
  */
-function findLoss(given: object, converted: object): string | undefined {
+function findLoss(given: object, converted: object, seen: { huge: boolean }): string | undefined {
   for (const key of Object.keys(given)) {
     const before = (given as Record<string, unknown>)[key];
     if (before === undefined || before === null) {
@@ -59,19 +64,25 @@ function findLoss(given: object, converted: object): string | undefined {
     }
     if (!(key in converted)) return `${key} is not a field`;
     const after = (converted as Record<string, unknown>)[key];
+    if (typeof before === 'number' && Math.abs(before) > MAX_FLOAT) seen.huge = true;
     if (before === after || Object.is(before, after)) continue;
     if (isLong(after)) {
       const exact = typeof before !== 'number' || Number.isSafeInteger(before);
       if (!exact || String(before as bigint) !== after.toString())
         return `${key} is not an exact 64-bit integer`;
     } else if (hasFields(before) && typeof after === 'object' && after !== null) {
-      const loss = findLoss(before, after);
+      const loss = findLoss(before, after, seen);
       if (loss) return `${key}.${loss}`;
     } else {
       return `${key} cannot hold this ${typeof before}`;
     }
   }
   return undefined;
+}
+
+function infinitiesIn(value: unknown): number {
+  if (typeof value !== 'object' || value === null) return Number(value === Infinity || value === -Infinity);
+  return Object.values(value).reduce((sum: number, field) => sum + infinitiesIn(field), 0);
 }
 
 /** A Map, a Set or a Date keeps its content where protobufjs does not look, and would be sent as empty. */

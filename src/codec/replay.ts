@@ -4,7 +4,7 @@ const OVERHEAD_BYTES = 100;
 const SPARE_ENTRIES = 3 * 128;
 
 /** Four times as many as an honest peer leaves unacknowledged. */
-const LOOSE_ENTRIES = 3 * 256;
+const MAX_LOOSE = 256;
 const SMALL_BYTES = 4096;
 
 /** The data packets that one end has sent and the other has not acknowledged. Both ends count them from 0. */
@@ -18,7 +18,7 @@ export class Replay {
   readonly #entries: (ArrayBufferLike | number)[] = [];
   #length = 0;
   #head = 0;
-  /** The entries at the end that `#compact` has not seen. */
+  /** How many packets have been added since `compact` last ran. */
   #loose = 0;
 
   /** `first` is the number of the oldest packet that is kept. */
@@ -35,16 +35,17 @@ export class Replay {
     entries[this.#length++] = byteOffset;
     entries[this.#length++] = length;
     this.bytes += length + OVERHEAD_BYTES;
-    this.#loose = Math.min(this.#loose + 3, this.#length - this.#head);
-    if (this.#loose === LOOSE_ENTRIES) this.#compact();
+    if (++this.#loose >= MAX_LOOSE) this.compact(MAX_LOOSE);
   }
 
-  /** Each small packet keeps a whole pooled buffer alive, which no limit counts. Together they move to one of their own. */
-  #compact(): void {
-    const small = Array.from(
-      { length: LOOSE_ENTRIES / 3 },
-      (_, index) => this.#length - LOOSE_ENTRIES + index * 3,
-    )
+  /**
+   * Each small packet keeps a whole pooled buffer alive, which no limit counts. If `least` or more are kept that way,
+   * they move to one buffer of their own.
+   */
+  compact(least = 1): void {
+    const loose = (this.#loose = Math.min(this.#loose, this.sent - this.first));
+    if (loose < least) return;
+    const small = Array.from({ length: loose }, (_, index) => this.#length - (loose - index) * 3)
       .map((at) => ({ at, packet: this.#packetAt(at) }))
       .filter(({ packet }) => packet.length < SMALL_BYTES);
     const own = new Uint8Array(small.reduce((sum, { packet }) => sum + packet.length, 0));
@@ -70,6 +71,7 @@ export class Replay {
     entries.copyWithin(0, this.#head, this.#length).fill(0, kept, this.#length);
     if (entries.length > kept + SPARE_ENTRIES) entries.length = kept;
     this.#length = kept;
+    this.#loose = Math.min(this.#loose, kept / 3);
     this.#head = 0;
   }
 

@@ -12,7 +12,7 @@ export interface RoomInfo {
   readonly id: string;
   readonly type: string;
   /** Seats that are taken or reserved. */
-  readonly players: number;
+  readonly playerCount: number;
   readonly capacity: number;
   readonly locked: boolean;
   readonly metadata: Readonly<Record<string, unknown>>;
@@ -33,7 +33,7 @@ export interface Welcome {
   readonly id: string;
   readonly type: string;
   readonly playerId: string;
-  readonly code?: string;
+  readonly joinCode?: string;
   /** The name of its state format, if it has state. */
   readonly sync?: string;
   /** The user had the seat before. */

@@ -23,7 +23,7 @@ export interface BodyFormat {
   decode(bytes: Uint8Array): unknown;
 }
 
-export const JSON_FORMAT: BodyFormat = { encode: stringifyBody, decode: parseBody };
+const JSON_FORMAT: BodyFormat = { encode: stringifyBody, decode: parseBody };
 
 const RAW_FORMAT: BodyFormat = {
   encode: (value) => expectBytes(value ?? NO_BYTES, 'A raw body'),

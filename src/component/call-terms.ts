@@ -1,7 +1,7 @@
 import { GameError } from '../codec/errors.js';
+import type { Mailbox } from '../runtime/mailbox.js';
 import type { WorkCount } from '../runtime/promises.js';
-import type { Claim } from '../session/call.js';
-import type { Mailbox } from '../session/mailbox.js';
+import type { Call, Claim } from '../session/call.js';
 
 /** What all routes have, whoever may call them. */
 export interface Endpoint {
@@ -13,6 +13,12 @@ export interface Endpoint {
   readonly timeoutOption: string;
   /** The unfinished calls of the route's service. */
   readonly calls: WorkCount;
+}
+
+/** A `@Remote` method. */
+export interface RemoteEndpoint extends Endpoint {
+  readonly idempotent: boolean;
+  readonly method: (message: unknown, call: Call) => unknown;
 }
 
 /** A claim as its calls see it. */

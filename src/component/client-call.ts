@@ -7,10 +7,17 @@ import type { Outbound } from '../pipeline/outbound.js';
 import { nameLimit } from '../runtime/limits.js';
 import { removeFrom } from '../runtime/lists.js';
 import type { LogFields } from '../runtime/log.js';
+import type { Mailbox } from '../runtime/mailbox.js';
 import type { CallKind } from '../runtime/meter.js';
 import type { BaseSession, SessionWatcher } from '../session/base-session.js';
-import { NO_ID, type Incoming, type Respondable, type SessionCall, type Steering } from '../session/call.js';
-import type { Mailbox } from '../session/mailbox.js';
+import {
+  NO_ID,
+  weightOf,
+  type Incoming,
+  type Respondable,
+  type SessionCall,
+  type Steering,
+} from '../session/call.js';
 import { Outgoing } from '../session/outgoing.js';
 import type { Ordering } from './decorators.js';
 import type { CallTerms, Endpoint } from './call-terms.js';
@@ -44,6 +51,7 @@ export interface CallOwner {
 /** A request or a notify from a client. */
 export class ClientCall extends Invocation implements Respondable, SessionCall, SessionWatcher {
   declare readonly endpoint: ClientEndpoint;
+  readonly #weight: number;
   #next: Incoming | undefined;
   /** Items sent and not reported as taken. */
   owed = 0;
@@ -59,7 +67,7 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
   ) {
     super(calls, endpoint, terms);
     session.calls.push(this);
-    session.callBegan(incoming.body.length);
+    session.callBegan((this.#weight = weightOf(incoming)));
   }
 
   /** `NO_ID` in a notify. */
@@ -220,6 +228,6 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
     this.session.unwatch(this);
     removeFrom(this.session.calls, this);
     this.owner.onCallFinished(this, this.#next, this.callerMailbox);
-    this.session.callEnded(this.incoming.body.length);
+    this.session.callEnded(this.#weight);
   }
 }

@@ -1,5 +1,6 @@
+import type { RemoteEndpoint } from './call-terms.js';
 import type { ClientEndpoint } from './client-call.js';
-import type { RemoteEndpoint, Service } from './service.js';
+import type { Service } from './service.js';
 
 /** The services that a node is running, and their routes. Only what is in these maps can be reached. */
 export class Container {

@@ -1,7 +1,15 @@
 import 'reflect-metadata';
 import type { SerializerOption } from '../codec/serializer.js';
 import { aSchema, aSerializer, type Schema } from '../pipeline/body-spec.js';
-import { aBoolean, aDuration, checkOptions, oneOf, rule, type Rules } from '../runtime/options.js';
+import {
+  aBoolean,
+  aDuration,
+  checkOptions,
+  expectCalled,
+  oneOf,
+  rule,
+  type Rules,
+} from '../runtime/options.js';
 
 /**
  * What a call waits for. `session`: the same player's earlier calls. `component`: those, and any other
@@ -146,11 +154,6 @@ export function addMethod(
 ): void {
   Object.defineProperty(component, key, { value });
   addMark(component, key, mark);
-}
-
-export function expectCalled(name: string, options: unknown, argumentCount: number): void {
-  if (typeof options === 'function' || argumentCount > 1)
-    throw new TypeError(`Write @${name}() with parentheses`);
 }
 
 function methodDecorator(

@@ -1,12 +1,13 @@
+import { ownCopy } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
 import type { Outbound } from '../pipeline/outbound.js';
 import type { HookChains } from '../pipeline/pipeline.js';
 import { WireStage, type Intake } from '../pipeline/wire-stage.js';
+import type { Mailbox } from '../runtime/mailbox.js';
 import { didYouMean } from '../runtime/suggestion.js';
 import type { BaseSession } from '../session/base-session.js';
 import { splitRoute, type Incoming } from '../session/call.js';
 import type { ClientSession } from '../session/client-session.js';
-import type { Mailbox } from '../session/mailbox.js';
 import { ClientCall, type CallOwner, type ClientEndpoint } from './client-call.js';
 import type { Container } from './container.js';
 import type { CallTerms } from './call-terms.js';
@@ -14,6 +15,8 @@ import type { Calls } from './invocation.js';
 
 /** A waiting body is copied if it would keep this much more than itself in memory. */
 const MAX_PINNED_BYTES = 8192;
+/** Behind this many calls it may keep nothing more. */
+const MAX_PINNING_CALLS = 16;
 
 /** What a dispatcher needs to know of other nodes. */
 export interface Elsewhere {
@@ -80,8 +83,10 @@ export class Dispatcher implements Intake, CallOwner {
   enqueue(call: ClientCall): void {
     if (call.endpoint.ordering === 'none') return call.start();
     const { session, incoming } = call;
-    if (!session.mailbox.idle && incoming.body.buffer.byteLength > incoming.body.length + MAX_PINNED_BYTES) {
-      incoming.body = Buffer.from(incoming.body);
+    if (!session.mailbox.idle) {
+      const { body } = incoming;
+      const allowed = session.calls.length > MAX_PINNING_CALLS ? 0 : MAX_PINNED_BYTES;
+      if (body.buffer.byteLength > body.length + allowed) incoming.body = ownCopy(body);
     }
     session.mailbox.post(call);
   }

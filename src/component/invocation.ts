@@ -1,11 +1,11 @@
 import { GameError } from '../codec/errors.js';
 import type { LogFields } from '../runtime/log.js';
+import type { Mailbox, Task } from '../runtime/mailbox.js';
 import type { CallKind } from '../runtime/meter.js';
 import { WorkCount, isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { timeoutError, type Sleeper } from '../runtime/sweep.js';
 import { Wants, type Call, type Claim } from '../session/call.js';
-import type { Mailbox, Task } from '../session/mailbox.js';
 import { keyLost, type CallTerms, type Delegate, type Endpoint } from './call-terms.js';
 import { containListeners } from './contained-signal.js';
 import { StreamSender, closeUnread, isAsyncIterable } from './stream.js';

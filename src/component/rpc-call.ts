@@ -2,9 +2,8 @@ import { byteLength, type Payload } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
 import type { LogFields } from '../runtime/log.js';
 import { Wants } from '../session/call.js';
-import type { CallTerms } from './call-terms.js';
+import type { CallTerms, RemoteEndpoint } from './call-terms.js';
 import { Invocation, type Calls } from './invocation.js';
-import type { RemoteEndpoint } from './service.js';
 
 /** Leaves room for a frame's other fields within the 16 MiB that a link carries at once. */
 const MAX_VALUE_BYTES = 15 * 1024 * 1024;

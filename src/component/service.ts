@@ -5,10 +5,9 @@ import { chooseSerializer, inputSpec, outputSpec } from '../pipeline/body-spec.j
 import type { HookChain } from '../pipeline/hooks.js';
 import type { InboundMessage } from '../pipeline/pipeline.js';
 import type { Limits } from '../runtime/limits.js';
+import { Mailbox } from '../runtime/mailbox.js';
 import { checkValue } from '../runtime/options.js';
 import { WorkCount } from '../runtime/promises.js';
-import type { Call } from '../session/call.js';
-import { Mailbox } from '../session/mailbox.js';
 import type { MailboxOf } from './client-call.js';
 import {
   aName,
@@ -19,7 +18,7 @@ import {
   type Ordering,
 } from './decorators.js';
 import { HandlerEndpoint } from './handler-endpoint.js';
-import type { Endpoint } from './call-terms.js';
+import type { Endpoint, RemoteEndpoint } from './call-terms.js';
 
 /** The methods that the app calls by name. None can also be a route. */
 export const LIFECYCLE_METHODS = [
@@ -35,12 +34,6 @@ export const LIFECYCLE_METHODS = [
   'onKeyReleased',
 ] as const;
 export type LifecycleMethod = (typeof LIFECYCLE_METHODS)[number];
-
-/** A `@Remote` method. */
-export interface RemoteEndpoint extends Endpoint {
-  readonly idempotent: boolean;
-  readonly method: (message: unknown, call: Call) => unknown;
-}
 
 /** A plugin's component that stands for many things, such as rooms. Its calls may have an address. */
 export interface Addressed {

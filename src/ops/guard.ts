@@ -1,7 +1,7 @@
 import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import { isIP } from 'node:net';
-import type { Clock } from '../app/seam.js';
+import type { Clock } from '../app/index.js';
 import { GameError } from '../codec/errors.js';
 import type { OpsOptions } from './options.js';
 

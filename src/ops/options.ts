@@ -1,5 +1,5 @@
 import { isIPv4 } from 'node:net';
-import { rules, type Rules } from '../app/seam.js';
+import * as rules from '../runtime/options.js';
 
 /** The options of `ops`. */
 export interface OpsOptions {
@@ -15,7 +15,7 @@ export interface OpsOptions {
   metrics?: boolean;
 }
 
-const RULES: Rules<OpsOptions> = {
+const RULES: rules.Rules<OpsOptions> = {
   port: rules.either(rules.aWholeNumber(0, 65535), rules.oneOf(false)),
   host: rules.aString,
   token: rules.confidential(

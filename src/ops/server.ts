@@ -1,13 +1,14 @@
 import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
-import { createRequire } from 'node:module';
 import type { AddressInfo } from 'node:net';
-import { dirname, join } from 'node:path';
-import { WebSocketUpgrader, WorkCount, pathOf, refuseUpgrade } from '../app/seam.js';
+import { join } from 'node:path';
+import { WebSocketUpgrader, pathOf, refuseUpgrade } from '../app/seam.js';
 import { toErrorBody } from '../codec/error-body.js';
 import { GameError, messageOf } from '../codec/errors.js';
 import { isRecord, parseUntrustedBody } from '../codec/json.js';
+import { HOME } from '../runtime/manifest.js';
+import { WorkCount } from '../runtime/promises.js';
 import { Admin } from './admin.js';
 import { Guard } from './guard.js';
 import type { Metrics } from './metrics.js';
@@ -138,7 +139,7 @@ export class OpsServer {
     }
     guard.expectOwnSite(request);
     const file = FILES.get(path);
-    if (file) return [200, file[1], await readFile(join(inspectorFolder(), file[0]))];
+    if (file) return [200, file[1], await readFile(join(HOME, 'dist/inspector', file[0]))];
     guard.expectToken(request);
     const action = this.#actions.get(`${request.method} ${path}`);
     if (!action)
@@ -174,8 +175,4 @@ export class OpsServer {
     if (isRecord(body)) return body;
     throw new GameError('BAD_REQUEST', 'The body must be a JSON object');
   }
-}
-
-function inspectorFolder(): string {
-  return join(dirname(createRequire(import.meta.url).resolve('kumquat/package.json')), 'dist/inspector');
 }

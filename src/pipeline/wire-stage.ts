@@ -4,10 +4,10 @@ import { GameError } from '../codec/errors.js';
 import { Interim, MessageType } from '../codec/message.js';
 import { expectBytes } from '../codec/serializer.js';
 import { nameLimit } from '../runtime/limits.js';
+import { Mailbox } from '../runtime/mailbox.js';
 import type { Runtime } from '../runtime/runtime.js';
-import type { Incoming, Steering } from '../session/call.js';
+import { weightOf, type Incoming, type Steering } from '../session/call.js';
 import type { ClientSession } from '../session/client-session.js';
-import { Mailbox } from '../session/mailbox.js';
 import { Outgoing } from '../session/outgoing.js';
 import type { BytesMessage, HookChains } from './pipeline.js';
 
@@ -52,7 +52,7 @@ export class WireStage {
     incoming: Incoming,
     hooking: Promise<void> | undefined,
   ): void {
-    this.#enqueue(queue, session, incoming.body.length, () => hooking ?? this.#receive(session, incoming));
+    this.#enqueue(queue, session, weightOf(incoming), () => hooking ?? this.#receive(session, incoming));
   }
 
   #enqueue(

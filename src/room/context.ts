@@ -1,7 +1,8 @@
 import type { App, Timers } from '../app/index.js';
-import { rules, toReasonText, type Core, type Outgoing } from '../app/seam.js';
+import { toReasonText, type Core, type Outgoing } from '../app/seam.js';
 import { byteLength } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
+import * as rules from '../runtime/options.js';
 import { aCapacity } from './decorator.js';
 import type { Seat } from './seat.js';
 import type { Turns } from './turns.js';
@@ -23,7 +24,7 @@ export function checkedMetadata(metadata: Metadata): Metadata {
 /** What a context stands for. */
 export interface ContextHost {
   readonly id: string;
-  readonly code: string | undefined;
+  readonly joinCode: string | undefined;
   readonly type: { readonly name: string };
   readonly turns: Turns;
   readonly seating: { readonly seats: ReadonlyMap<string, Seat> };
@@ -38,7 +39,7 @@ export interface ContextHost {
 export class Context implements RoomContext {
   readonly id: string;
   readonly type: string;
-  readonly code: string | undefined;
+  readonly joinCode: string | undefined;
   readonly players: ReadonlyMap<string, Player>;
   readonly timers: Timers;
   readonly #room: ContextHost;
@@ -53,7 +54,7 @@ export class Context implements RoomContext {
     this.#composer = composer;
     this.id = room.id;
     this.type = room.type.name;
-    this.code = room.code;
+    this.joinCode = room.joinCode;
     this.players = room.seating.seats;
     this.timers = room.turns.timers;
   }

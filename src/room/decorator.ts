@@ -1,7 +1,8 @@
 import 'reflect-metadata';
 import type { Schema, SerializerOption, Session } from '../app/index.js';
-import { aSchema, aSerializer, expectCalled, rules, type Rules } from '../app/seam.js';
+import { aSchema, aSerializer } from '../app/seam.js';
 import { isProtobufType } from '../codec/protobuf.js';
+import * as rules from '../runtime/options.js';
 import type { StateSync } from './state-sync.js';
 import type { RoomClass } from './types.js';
 
@@ -61,7 +62,7 @@ export const aWait = either(aDuration, oneOf(0));
 const aStep = rule('a number of milliseconds, 1 or more', (ms) => Number.isFinite(ms) && Number(ms) >= 1);
 const aDistance = rule('a number, 0 or more', (value) => typeof value === 'number' && value >= 0);
 
-const RULES: Rules<RoomOptions> = {
+const RULES: rules.Rules<RoomOptions> = {
   capacity: aCapacity,
   tickMs: aStep,
   maxCatchUpTicks: aWholeNumber(1, 1000),
@@ -80,7 +81,7 @@ const RULES: Rules<RoomOptions> = {
   serializer: aSerializer,
   timeout: aDuration,
 };
-const QUEUE_RULES: Rules<QueueOptions> = {
+const QUEUE_RULES: rules.Rules<QueueOptions> = {
   size: aWholeNumber(1, 1000),
   rating: rules.aFunction,
   spread: aDistance,
@@ -99,7 +100,7 @@ const QUEUE_RULES: Rules<QueueOptions> = {
  * }
  */
 export function Room(options: RoomOptions = {}): (target: RoomClass, context?: unknown) => void {
-  expectCalled('Room', options, arguments.length);
+  rules.expectCalled('Room', options, arguments.length);
   rules.checkOptions('@Room', options, RULES);
   if (options.queue) rules.checkOptions('@Room: queue', options.queue, QUEUE_RULES, ['size']);
   return (target) => Reflect.defineMetadata(ROOM, { ...roomOptionsOf(target), ...options }, target);

@@ -1,4 +1,4 @@
-import type { Clock } from '../app/seam.js';
+import type { Clock } from '../app/index.js';
 import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
 import { fits, keyOfFilter, type Listing } from './listing.js';
 
@@ -75,7 +75,7 @@ export class Directory {
   put(tag: string, listing: Listing): Entry {
     const entry = this.#entries.get(listing.info.id) ?? { listing, tag, taken: 0, asking: 0 };
     this.#entries.set(listing.info.id, entry);
-    if (listing.code !== undefined) this.#byCode.set(listing.code, entry);
+    if (listing.joinCode !== undefined) this.#byCode.set(listing.joinCode, entry);
     if (listing.version > entry.listing.version) entry.listing = listing;
     this.recount(entry);
     this.#onChange();
@@ -85,7 +85,7 @@ export class Directory {
   /** After a change to `taken` or `asking`. A report may or may not count a booking that is under way, so it waits. */
   recount(entry: Entry): void {
     const { listed, info } = entry.listing;
-    if (entry.asking === 0) entry.taken = info.players;
+    if (entry.asking === 0) entry.taken = info.playerCount;
     const open = listed && !info.locked && entry.taken < info.capacity && this.get(info.id) === entry;
     if (open) this.#open.add(entry);
     else this.#open.delete(entry);
@@ -94,7 +94,7 @@ export class Directory {
   remove(id: string): void {
     const entry = this.#entries.get(id);
     if (!entry) return;
-    const { code } = entry.listing;
+    const code = entry.listing.joinCode;
     this.#entries.delete(id);
     this.#open.delete(entry);
     if (code !== undefined && this.withCode(code) === entry) this.#byCode.delete(code);

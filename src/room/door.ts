@@ -84,7 +84,7 @@ async function admit(
     id: room.id,
     type: room.type.name,
     playerId: seat.id,
-    code: room.code,
+    joinCode: room.joinCode,
     sync: format,
     back: own && true,
   };

@@ -1,8 +1,9 @@
 import type { App, CloseReason } from '../app/index.js';
-import { WorkCount, ignore, type Core } from '../app/seam.js';
+import type { Core } from '../app/seam.js';
 import { toErrorBody, type ErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
 import type { RoomInfo } from '../codec/room-protocol.js';
+import { WorkCount, ignore } from '../runtime/promises.js';
 import { Turnaway, reserve, roomNotFound } from './door.js';
 import type { Blueprint, Listing } from './listing.js';
 import { LiveRoom, type RoomHost } from './live-room.js';

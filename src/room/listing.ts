@@ -8,13 +8,13 @@ export interface Listing {
   readonly version: number;
   /** It is in lists, and `joinOrCreate` may pick it. */
   readonly listed: boolean;
-  readonly code?: string | undefined;
+  readonly joinCode?: string | undefined;
 }
 
 /** What a new room starts with. */
 export interface Blueprint {
   readonly id: string;
-  readonly code?: string | undefined;
+  readonly joinCode?: string | undefined;
   /** A queue formed it. */
   readonly matched: boolean;
   readonly metadata: RoomInfo['metadata'];

@@ -1,6 +1,7 @@
 import type { App, CloseReason } from '../app/index.js';
-import { ignore, marksOf, type Core } from '../app/seam.js';
+import { marksOf, type Core } from '../app/seam.js';
 import { internalError, messageOf, type GameError } from '../codec/errors.js';
+import { ignore } from '../runtime/promises.js';
 import { Context, checkedMetadata, type ContextHost } from './context.js';
 import type { Blueprint, Listing } from './listing.js';
 import { Patcher } from './patcher.js';
@@ -31,7 +32,7 @@ export interface RoomHost {
 /** One room, from its creation to its disposal. It joins the parts that seat players, tick and send state. */
 export class LiveRoom implements SeatingHost, ContextHost {
   readonly id: string;
-  readonly code: string | undefined;
+  readonly joinCode: string | undefined;
   readonly type: RoomType;
   readonly keepSeatMs: number;
   readonly turns: Turns;
@@ -57,18 +58,18 @@ export class LiveRoom implements SeatingHost, ContextHost {
 
   constructor(
     private readonly host: RoomHost,
-    { id, code, matched, metadata }: Blueprint,
+    { id, joinCode, matched, metadata }: Blueprint,
   ) {
     const { runtime } = host.core;
     const { name, options } = (this.type = host.type);
     this.id = id;
-    this.code = code;
+    this.joinCode = joinCode;
     this.keepSeatMs = options.keepSeatMs;
     this.capacity = options.capacity;
     this.locked = matched;
     this.patchesAtOnce = options.sync !== undefined && !options.tickMs && !options.patchMs;
     this.metadata = checkedMetadata(metadata);
-    this.#listed = !matched && code === undefined;
+    this.#listed = !matched && joinCode === undefined;
     this.turns = new Turns(runtime, { id, type: name }, options.timeout);
     this.seating = new Seating(runtime, this);
     this.reservations = new Reservations(runtime.clock, host.reservationMs, this);
@@ -83,9 +84,14 @@ export class LiveRoom implements SeatingHost, ContextHost {
   }
 
   get listing(): Listing {
-    const { id, type, taken, capacity, locked, metadata, code } = this;
-    const info = { id, type: type.name, players: taken, capacity, locked, metadata };
-    return { info, version: ++this.#version, listed: this.#listed && !this.failure && !this.draining, code };
+    const { id, type, taken, capacity, locked, metadata, joinCode } = this;
+    const info = { id, type: type.name, playerCount: taken, capacity, locked, metadata };
+    return {
+      info,
+      version: ++this.#version,
+      listed: this.#listed && !this.failure && !this.draining,
+      joinCode,
+    };
   }
 
   /** Takes the first turn. It resolves when `onCreate` has ended, well or not. */

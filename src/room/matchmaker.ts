@@ -1,4 +1,5 @@
-import type { Clock, Provider } from '../app/seam.js';
+import type { Clock } from '../app/index.js';
+import type { Provider } from '../app/seam.js';
 import { fromErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
 import type { RoomFilter } from '../codec/room-protocol.js';
@@ -15,7 +16,7 @@ const MAX_TRIES = 20;
 /** Nodes report their load this often. Until they do, each room that they are given counts as one more. */
 const LOAD_REPORT_MS = 1000;
 
-export interface Order extends Omit<Blueprint, 'id' | 'code'> {
+export interface Order extends Omit<Blueprint, 'id' | 'joinCode'> {
   readonly guests: readonly Guest[];
   readonly private: boolean;
 }
@@ -71,10 +72,15 @@ export class Matchmaker {
     let error = new GameError('UNAVAILABLE', `No node can make a room of "${name}" now`);
     for (let node; (node = this.#leastLoaded(tried));) {
       tried.add(node.tag);
-      const [id, code] = [newRoomId(node.tag), isPrivate ? this.#unusedCode() : undefined];
-      const info = { id, type: name, players: 0, capacity, locked: matched, metadata };
-      const entry = this.directory.put(node.tag, { info, version: 0, listed: !isPrivate && !matched, code });
-      const blueprint = { id, code, matched, metadata, options };
+      const [id, joinCode] = [newRoomId(node.tag), isPrivate ? this.#unusedCode() : undefined];
+      const info = { id, type: name, playerCount: 0, capacity, locked: matched, metadata };
+      const entry = this.directory.put(node.tag, {
+        info,
+        version: 0,
+        listed: !isPrivate && !matched,
+        joinCode,
+      });
+      const blueprint = { id, joinCode, matched, metadata, options };
       const { listing, refusal } = await this.#book(entry, { blueprint, guests });
       if (listing && !refusal) return listing;
       if (!refusal) throw new GameError('NOT_FOUND', 'The room closed as soon as it was made');

@@ -1,8 +1,10 @@
 import type { CloseReason } from '../app/index.js';
-import { isThenable, type BaseSession, type ClientCall, type Mailbox } from '../app/seam.js';
+import type { BaseSession, ClientCall } from '../app/seam.js';
 import { GameError } from '../codec/errors.js';
 import { isRecord } from '../codec/json.js';
 import type { Welcome } from '../codec/room-protocol.js';
+import type { Mailbox } from '../runtime/mailbox.js';
+import { isThenable } from '../runtime/promises.js';
 import { Turnaway, enter, roomNotFound } from './door.js';
 import type { Host } from './host.js';
 import type { LiveRoom } from './live-room.js';
@@ -42,7 +44,7 @@ export class Members {
 
   leave(message: unknown, call: ClientCall): Promise<void> | void {
     const [room, seat] = this.#expectMember(call);
-    if (isRecord(message) && message.keep === true) return room.seating.setAside(seat);
+    if (isRecord(message) && message.keepSeat === true) return room.seating.setAside(seat);
     room.seating.vacate(seat, LEFT);
     room.onSeatsChanged();
     return room.seating.sayGoodbye(seat, LEFT);

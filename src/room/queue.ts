@@ -1,4 +1,4 @@
-import type { Clock } from '../app/seam.js';
+import type { Clock } from '../app/index.js';
 import { GameError } from '../codec/errors.js';
 import type { RoomFilter } from '../codec/room-protocol.js';
 import type { QueueOptions } from './decorator.js';

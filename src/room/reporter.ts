@@ -1,4 +1,5 @@
-import type { Clock, Provider } from '../app/seam.js';
+import type { Clock } from '../app/index.js';
+import type { Provider } from '../app/seam.js';
 import type { Directory } from './directory.js';
 import type { Listing } from './listing.js';
 import type { Peers } from './peers.js';

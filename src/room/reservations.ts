@@ -1,4 +1,4 @@
-import type { Clock } from '../app/seam.js';
+import type { Clock } from '../app/index.js';
 
 /** Someone for whom a seat is asked. */
 export interface Guest {

@@ -1,4 +1,5 @@
-import { marksOfPrototype, rules, type Mark } from '../app/seam.js';
+import { marksOfPrototype, type Mark } from '../app/seam.js';
+import * as rules from '../runtime/options.js';
 import { roomOptionsOf, type QueueOptions, type RoomOptions } from './decorator.js';
 import type { StateSync } from './state-sync.js';
 import { ROOM_HOOKS, type RoomClass } from './types.js';

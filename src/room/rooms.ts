@@ -1,6 +1,7 @@
 import type { Plugin } from '../app/index.js';
-import { rules, type HandlersOf, type PushBodies } from '../app/seam.js';
+import type { HandlersOf, PushBodies } from '../app/seam.js';
 import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+import * as rules from '../runtime/options.js';
 import { checkedMetadata } from './context.js';
 import type { Listing } from './listing.js';
 import type { LiveRoom } from './live-room.js';
@@ -32,7 +33,7 @@ export interface CreateOptions {
   /** For `onCreate`, as JSON. */
   options?: unknown;
   metadata?: RoomInfo['metadata'];
-  /** Keep it out of lists, and give it a code. Default false. */
+  /** Keep it out of lists, and give it a `joinCode`. Default false. */
   private?: boolean;
 }
 
@@ -54,9 +55,9 @@ export interface Rooms<Types extends Record<string, RoomClass> = Record<string, 
   create(
     type: keyof Types & string,
     options?: CreateOptions,
-  ): Promise<RoomInfo & { code: string | undefined }>;
+  ): Promise<RoomInfo & { joinCode: string | undefined }>;
   /** The rooms that are not private, on all nodes. */
-  list(type: keyof Types & string, filter?: RoomFilter): readonly RoomInfo[];
+  list(type: keyof Types & string, options?: { filter?: RoomFilter }): readonly RoomInfo[];
   /** The rooms that run on this node, private ones included. */
   local(): RoomInfo[];
   counts(): RoomCounts;
@@ -127,10 +128,17 @@ export function rooms<Types extends Record<string, RoomClass>>(
         private: isPrivate,
         matched: false,
       };
-      const { info, code } = await serviceOf(type).peers.askMatchmaker<Listing>('$order', () => order, {});
-      return { ...info, code };
+      const { info, joinCode } = await serviceOf(type).peers.askMatchmaker<Listing>(
+        '$order',
+        () => order,
+        {},
+      );
+      return { ...info, joinCode };
     },
-    list: (type, filter = {}) => [...serviceOf(type).directory.list(filter)],
+    list(type, given = {}) {
+      rules.checkOptions('rooms.list', given, { filter: rules.anObject });
+      return [...serviceOf(type).directory.list(given.filter ?? {})];
+    },
     local: () => liveRooms().map((room) => room.listing.info),
     counts() {
       const [all, live] = [[...services.values()], liveRooms()];

@@ -4,10 +4,6 @@ const NONE: readonly never[] = [];
 export class ListMap<Value> {
   readonly #lists = new Map<string, readonly Value[]>();
 
-  get size(): number {
-    return this.#lists.size;
-  }
-
   get(key: string): readonly Value[] {
     return this.#lists.get(key) ?? NONE;
   }

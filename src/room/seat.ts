@@ -1,7 +1,8 @@
 import type { CloseReason, PushOptions } from '../app/index.js';
-import { Outgoing, ignore, toReasonText, type BaseSession } from '../app/seam.js';
+import { Outgoing, toReasonText, type BaseSession } from '../app/seam.js';
 import type { Payload } from '../codec/bytes.js';
 import { MessageType } from '../codec/message.js';
+import { ignore } from '../runtime/promises.js';
 import type { Player, View } from './types.js';
 
 /** What a push costs in memory beyond its body. */

@@ -1,4 +1,4 @@
-import { rules, type Rules } from '../app/seam.js';
+import * as rules from '../runtime/options.js';
 import { aWait } from './decorator.js';
 
 /** The bounds of the `rooms` plugin. Each holds for one type of room on one node. */
@@ -19,7 +19,7 @@ export interface RoomsOptions {
 
 export type Settings = Required<Omit<RoomsOptions, 'drainTimeoutMs'>> & Pick<RoomsOptions, 'drainTimeoutMs'>;
 
-const RULES: Rules<RoomsOptions> = {
+const RULES: rules.Rules<RoomsOptions> = {
   maxRooms: rules.aCount,
   maxRoomsPerPlayer: rules.aCount,
   maxQueuedPlayers: rules.aCount,

@@ -1,4 +1,5 @@
-import { ignore, type Clock } from '../app/seam.js';
+import type { Clock } from '../app/index.js';
+import { ignore } from '../runtime/promises.js';
 import type { Overrun, Tick } from './types.js';
 
 /** Each may return a promise, which the loop waits for. None may throw or reject. */

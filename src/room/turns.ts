@@ -1,6 +1,9 @@
 import type { Timer, Timers } from '../app/index.js';
-import { Mailbox, TimerSet, handled, isThenable, rules, type Runtime } from '../app/seam.js';
+import { TimerSet, type Runtime } from '../app/seam.js';
 import { GameError } from '../codec/errors.js';
+import { Mailbox } from '../runtime/mailbox.js';
+import * as rules from '../runtime/options.js';
+import { handled, isThenable } from '../runtime/promises.js';
 
 /** Runs a room's code one piece at a time. Its handlers wait in the same mailbox. */
 export class Turns {

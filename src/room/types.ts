@@ -43,7 +43,7 @@ export interface RoomContext {
   readonly id: string;
   readonly type: string;
   /** Six characters to type in, if the room is private. */
-  readonly code: string | undefined;
+  readonly joinCode: string | undefined;
   readonly app: App;
   /** By id, in the order that they joined. */
   readonly players: ReadonlyMap<string, Player>;

@@ -1,4 +1,4 @@
-import type { Clock } from '../app/seam.js';
+import type { Clock } from '../app/index.js';
 import type { GameError } from '../codec/errors.js';
 import type { ListChange, RoomFilter, RoomInfo } from '../codec/room-protocol.js';
 import type { Directory } from './directory.js';

@@ -93,3 +93,9 @@ export function withDefaults<T extends object>(defaults: T, options: Partial<T>)
     ...Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined)),
   };
 }
+
+/** A decorator that is written without parentheses gets its target as its options. */
+export function expectCalled(name: string, options: unknown, argumentCount: number): void {
+  if (typeof options === 'function' || argumentCount > 1)
+    throw new TypeError(`Write @${name}() with parentheses`);
+}

@@ -1,9 +1,9 @@
 import { GameError, type CloseReason } from '../codec/errors.js';
 import { nameLimit } from '../runtime/limits.js';
+import { Mailbox } from '../runtime/mailbox.js';
 import { WorkCount, handled } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Call, Respondable, SessionCall } from './call.js';
-import { Mailbox } from './mailbox.js';
 import type { Outgoing } from './outgoing.js';
 import type { ClientInfo, DataFields, PushOptions, Session } from './session.js';
 import { WaitingOutput } from './waiting-output.js';
@@ -146,7 +146,7 @@ export abstract class BaseSession implements Session {
     return this.calls.find((call) => call.id === id);
   }
 
-  /** A call with a body of `bytes` has arrived. */
+  /** A call that holds `bytes` has arrived. */
   callBegan(_bytes: number): void {
     this.work.begin();
   }

@@ -72,6 +72,17 @@ export interface Incoming {
   readonly hop: Hop | undefined;
 }
 
+/** What a header costs in memory beyond its text. */
+const HEADER_BYTES = 64;
+
+/** The bytes that a call holds while it waits. */
+export function weightOf({ body, headers }: Incoming): number {
+  let bytes = body.length;
+  if (headers)
+    for (const [name, value] of Object.entries(headers)) bytes += name.length + value.length + HEADER_BYTES;
+  return bytes;
+}
+
 /** What a caller can take beside one reply. */
 export const Wants = { Progress: 1, Stream: 2 } as const;
 

@@ -10,11 +10,16 @@ import type { Sleeper } from '../runtime/sweep.js';
 import type { Connection, Receiver } from '../transport/transport.js';
 import type { BufferBudget, BufferHolder } from './buffer-budget.js';
 import { Outbox, type Flusher, type OutboxOwner } from './outbox.js';
+import { SpareFrames } from './spare-frames.js';
 
-export const DISCONNECTED: CloseReason = { code: 'DISCONNECTED', message: 'The connection was closed' };
+const DISCONNECTED: CloseReason = { code: 'DISCONNECTED', message: 'The connection was closed' };
 
 /** Room for the headers around the largest packet that an unfinished frame may hold. */
 const FRAME_HEADER_BYTES = 32;
+/** What a piece of an unfinished frame costs in memory beyond its bytes. */
+const PIECE_BYTES = 256;
+/** Room for the headers of a body that is just within `maxUnsentBytes`. */
+const OUTPUT_HEADER_BYTES = 1024;
 
 /** Who reads a channel: first the handshake, then the session. */
 export interface ChannelReader {
@@ -57,6 +62,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   #reader: ChannelReader | undefined;
   #tenant: ChannelTenant | undefined;
   #frameBytes = 0;
+  #spareFrames: SpareFrames | undefined;
   #held = false;
   #paused = false;
   #inRead = false;
@@ -126,11 +132,23 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     if (!more) this.onRead(0);
   }
 
-  onRead(heldBytes: number): void {
+  onSmallFrames(count: number): void {
+    const { limits, clock } = this.host.runtime;
+    if (count > 0) (this.#spareFrames ??= new SpareFrames(limits, clock.now())).count += count;
+  }
+
+  onRead(heldBytes: number, pieces = 0): void {
     const { limits } = this.host.runtime;
     if (!this.#inRead) this.#beginRead();
     this.#inRead = false;
-    this.#frameBytes = heldBytes;
+    this.#frameBytes = heldBytes + pieces * PIECE_BYTES;
+    // While packets wait, it is not known how many the frames have brought.
+    const flood = this.#held && !this.#inputDropped ? undefined : this.#spareFrames?.judge(this.heardAt);
+    if (flood) {
+      this.onError(flood);
+      // A closing connection is read to its end, which a flood does not have.
+      this.connection.pause();
+    }
     if (!this.established && heldBytes > limits.maxHandshakeBytes + FRAME_HEADER_BYTES) {
       this.onError(new GameError('TOO_LARGE', `A frame is over ${nameLimit(limits, 'maxHandshakeBytes')}`));
     }
@@ -171,7 +189,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   onOutput(unsentBytes: number): void {
     if (unsentBytes === 0 && this.countedBytes === 0) return;
     const { limits } = this.host.runtime;
-    if (unsentBytes <= limits.maxUnsentBytes) return this.host.budget.update(this);
+    if (unsentBytes <= limits.maxUnsentBytes + OUTPUT_HEADER_BYTES) return this.host.budget.update(this);
     this.#dropOutput({
       code: 'SLOW_CONSUMER',
       message: `The client is behind by ${nameLimit(limits, 'maxUnsentBytes')}`,
@@ -241,7 +259,10 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     if (this.#delivering) return;
     this.#delivering = true;
     try {
-      for (let packet; !this.#held && (packet = this.#decoder.next());) this.#reader?.onPacket(packet, now);
+      for (let packet; !this.#held && (packet = this.#decoder.next());) {
+        if (this.#spareFrames) this.#spareFrames.count--;
+        this.#reader?.onPacket(packet, now);
+      }
     } catch (error) {
       this.onError(this.host.runtime.log.mask('Reading a packet', error, { address: this.address }));
     }

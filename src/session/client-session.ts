@@ -24,6 +24,11 @@ import type { ClientInfo } from './session.js';
 const ORDINARY_ENDS = new Set(['DISCONNECTED', 'CLOSED', 'KICKED', 'REPLACED', 'SHUTDOWN', 'MOVED']);
 const LEFT: CloseReason = { code: 'DISCONNECTED', message: 'The client closed the session' };
 
+/** What a call costs in memory beyond its body. A session's first is part of the session. */
+const CALL_BYTES = 768;
+/** No heartbeat compacts the output of a client that is away, so that is done after this many packets. */
+const LOOSE_WHILE_AWAY = 8;
+
 /** What the sessions of a gate need from their app. */
 export interface ClientSessionHost extends SessionHost {
   readonly index: SessionIndex;
@@ -71,7 +76,8 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
   }
 
   get heldBytes(): number {
-    return this.#callBytes + (this.waiting?.bytes ?? 0) + (this.resumption?.replay.bytes ?? 0);
+    const callBytes = this.#callBytes + Math.max(0, this.#calls - 1) * CALL_BYTES;
+    return callBytes + (this.waiting?.bytes ?? 0) + (this.resumption?.replay.bytes ?? 0);
   }
 
   evict(message: string): void {
@@ -91,7 +97,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     const { runtime } = this.host;
     const channel = this.#channel!;
     this.resumption?.confirmToken();
-    this.#pulse = new Pulse(runtime, channel, this, this.resumption?.tally, heartbeatMs);
+    this.#pulse = new Pulse(runtime, channel, this, this.resumption, heartbeatMs);
     if (this.#calls >= runtime.limits.maxQueuedCalls) channel.hold();
     channel.establish(this);
     if (this.connected || this.#channel !== channel) return;
@@ -125,6 +131,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
   awaitClient(windowMs: number): void {
     const { sweep, clock } = this.host.runtime;
     this.connected = false;
+    this.resumption?.replay.compact();
     sweep.wakeAt(this, (this.expiresAt = clock.now() + windowMs));
     this.host.onConnectivity(this);
   }
@@ -236,7 +243,10 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     this.#channel?.send(packet);
     if (!replay) return;
     const { maxResumeBytes } = this.host.runtime.limits;
-    if (replay.bytes > maxResumeBytes && !this.connected) this.#overflow();
+    if (!this.connected) {
+      replay.compact(LOOSE_WHILE_AWAY);
+      if (replay.bytes > maxResumeBytes) this.#overflow();
+    }
     // A connected client will most likely get these. If it does not, its resume is refused.
     while (replay.bytes > maxResumeBytes) replay.trim(replay.first + 1);
     this.onGrown();

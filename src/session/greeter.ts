@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { ownText } from '../codec/bytes.js';
 import { GameError, internalError, type CloseReason } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
 import { bodyOf, type Packet } from '../codec/packet-decoder.js';
@@ -109,7 +110,7 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
     }
     const session = new ClientSession(
       host,
-      randomUUID(),
+      ownText(randomUUID()),
       client,
       dialect,
       resume ? new Resumption() : undefined,

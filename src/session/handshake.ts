@@ -1,4 +1,5 @@
 import type { IncomingHttpHeaders } from 'node:http';
+import { ownText } from '../codec/bytes.js';
 import { toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
 import {
@@ -28,7 +29,7 @@ export interface Handshake {
 }
 
 /**
- * Decides on a new client. What it returns goes to the client as the reply's `user`. It refuses by throwing a
+ * Decides on a new client. What it returns is the client's `handshakeResult`. It refuses by throwing a
  * `GameError`; the code `OUTDATED_CLIENT` asks for an update. It may `bind` the session and set its data.
  */
 export type HandshakeHook = (session: Session, handshake: Handshake) => unknown;
@@ -57,7 +58,7 @@ interface Accepted {
   readonly resumption: Resumption | undefined;
 }
 
-const shortText = (value: unknown): string => (typeof value === 'string' ? value.slice(0, 64) : '');
+const shortText = (value: unknown): string => (typeof value === 'string' ? ownText(value.slice(0, 64)) : '');
 
 /** Reads handshakes and writes their replies, allowing for the habits of each known client. */
 export class Handshakes {

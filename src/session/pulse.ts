@@ -1,11 +1,11 @@
 import type { Beat } from '../codec/handshake.js';
 import { PacketType, encodePacket } from '../codec/packet.js';
-import type { Tally } from '../codec/replay.js';
+import { Heartbeat, type HeartbeatOwner } from '../runtime/heartbeat.js';
 import { nameLimit } from '../runtime/limits.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Channel } from './channel.js';
 import type { Traits } from './dialect.js';
-import { Heartbeat, type HeartbeatOwner } from './heartbeat.js';
+import type { Resumption } from './resumption.js';
 
 const PLAIN_HEARTBEAT = encodePacket(PacketType.Heartbeat);
 
@@ -23,7 +23,7 @@ export class Pulse implements HeartbeatOwner {
     private readonly runtime: Runtime,
     private readonly channel: Channel,
     private readonly session: { rttMs: number; readonly dialect: { readonly traits: Traits } },
-    private readonly tally: Tally | undefined,
+    private readonly resumption: Resumption | undefined,
     intervalMs: number,
   ) {
     this.#heartbeat = new Heartbeat(
@@ -53,8 +53,13 @@ export class Pulse implements HeartbeatOwner {
     // Only Kumquat's client echoes at once, so only its echo times the round trip.
     const now = this.runtime.clock.now();
     this.#beatAt ||= now;
+    this.resumption?.replay.compact();
     channel.send(
-      beatPacket({ time: Math.round(now), rtt: Math.round(session.rttMs), ack: this.tally?.acknowledge() }),
+      beatPacket({
+        time: Math.round(now),
+        rtt: Math.round(session.rttMs),
+        ack: this.resumption?.tally.acknowledge(),
+      }),
     );
   }
 

@@ -8,7 +8,7 @@ interface Source {
 type PushesOf<From> = From extends { readonly '~events'?: infer Events } ? NonNullable<Events> : never;
 
 /**
- * Resolves to the next push on a route that `where` accepts. Call it before what causes the push. It rejects after
+ * Resolves to the next push on a route that `filter` accepts. Call it before what causes the push. It rejects after
  * `timeoutMs` of real time, by default 2 s, and names the route.
  *
  * @example const heard = nextPush(bob, 'onMessage'); ada.notify('chat.say', { text }); await heard;
@@ -16,7 +16,10 @@ type PushesOf<From> = From extends { readonly '~events'?: infer Events } ? NonNu
 export function nextPush<From extends Source, Route extends keyof PushesOf<From> & string>(
   from: From,
   route: Route,
-  { where, timeoutMs = 2000 }: { where?: (body: PushesOf<From>[Route]) => boolean; timeoutMs?: number } = {},
+  {
+    filter,
+    timeoutMs = 2000,
+  }: { filter?: (body: PushesOf<From>[Route]) => boolean; timeoutMs?: number } = {},
 ): Promise<PushesOf<From>[Route]> {
   // Made here, so that its stack shows the test's line.
   const late = new Error(
@@ -28,7 +31,7 @@ export function nextPush<From extends Source, Route extends keyof PushesOf<From>
     timer = setTimeout(reject, timeoutMs, late);
     stop = from.on(route as never, (body) => {
       try {
-        if (where?.(body) ?? true) resolve(body);
+        if (filter?.(body) ?? true) resolve(body);
       } catch (error) {
         reject(error as Error);
       }

@@ -1,7 +1,8 @@
 import { connect, type Client, type ConnectOptions } from '../../client-js/node.js';
 import type { AnyApi } from '../../client-js/types.js';
 import { createApp, type App, type AppOptions, type TypedApp } from '../app/index.js';
-import { SWEEP_STEP_MS, handled } from '../app/seam.js';
+import { handled } from '../runtime/promises.js';
+import { SWEEP_STEP_MS } from '../runtime/sweep.js';
 import { cluster, type ClusterOptions } from '../cluster/index.js';
 import { ManualClock } from './manual-clock.js';
 import { MemoryRegistry } from './memory-registry.js';
@@ -27,7 +28,7 @@ export interface Simulation {
   readonly clock: ManualClock;
   readonly network: TestNetwork;
   /** Starts an app by itself, from the options of `createApp`. Its log shows only errors unless you give a `logger`. */
-  serve: Start<[]>;
+  app: Start<[]>;
   /** Starts a node of the simulation's cluster that accepts clients. It resolves once the other nodes know it. */
   gate: Start<[node?: NodeOptions]>;
   /** As `gate`, for a node that accepts none. */
@@ -46,7 +47,7 @@ export interface Simulation {
  *
  * @example
  * const sim = simulate();
- * const client = await sim.connect(await sim.serve({ components: { chat: new Chat() } }));
+ * const client = await sim.connect(await sim.app({ components: { chat: new Chat() } }));
  * await sim.clock.advance(30_000);
  * await sim.stop();
  */
@@ -60,8 +61,7 @@ export function simulate(): Simulation {
 
   function siteOf(app: App): Site {
     const site = apps.get(app);
-    if (!site)
-      throw new TypeError('That is no app of this simulation. Start one with serve, gate or backend');
+    if (!site) throw new TypeError('That is no app of this simulation. Start one with app, gate or backend');
     return site;
   }
 
@@ -92,7 +92,7 @@ export function simulate(): Simulation {
   return {
     clock,
     network,
-    serve: (options) => start(options as AppOptions, undefined, true) as never,
+    app: (options) => start(options as AppOptions, undefined, true) as never,
     gate: (options, node = {}) => start(options as AppOptions, node, true) as never,
     backend: (options, node = {}) => start(options as AppOptions, node, false) as never,
 

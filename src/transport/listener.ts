@@ -21,6 +21,8 @@ import { WebSocketUpgrader, refuseUpgrade } from './websocket-upgrader.js';
 
 const TLS_RECORD = 0x16;
 const BACKLOG = 4096;
+/** Node holds a socket back only once answers have been written, and parses all that has come until then. */
+const MAX_PIPELINED = 32;
 
 /** An HTTP method starts with a capital letter, and a packet never does. */
 const looksLikeHttp = (firstByte: number): boolean => firstByte >= 0x41 && firstByte <= 0x5a;
@@ -74,7 +76,11 @@ class SharedPort {
     const respond = http ? await createHttpHandler(this.options, this.host.runtime) : undefined;
     this.#server.on('request', (request, response) => {
       const visitor = this.#visitors.find(request.socket);
-      if (visitor) visitor.requests++;
+      if (request.socket.destroyed) return;
+      if (visitor && ++visitor.requests > MAX_PIPELINED) {
+        const message = `it has more than ${MAX_PIPELINED} HTTP requests unanswered`;
+        return this.#visitors.refuse(visitor, { code: 'RATE_LIMITED', message });
+      }
       response.on('error', (error) => log.failure('An HTTP response', error));
       response.on('close', () => {
         if (visitor && --visitor.requests === 0 && !this.#server.listening) visitor.socket.destroySoon();

@@ -23,8 +23,10 @@ export interface Receiver {
    * `onRead` in this tick, so that the frames of one read share its bookkeeping.
    */
   onData(bytes: Uint8Array, more?: boolean): void;
-  /** A read from the network has been handled, and the transport holds `heldBytes` of an unfinished frame. */
-  onRead(heldBytes: number): void;
+  /** A read from the network has been handled, and the transport holds `heldBytes` of an unfinished frame, in `pieces`. */
+  onRead(heldBytes: number, pieces?: number): void;
+  /** For a transport whose frames are costly: this read has so many small ones. A flood of them is then refused. */
+  onSmallFrames(count: number): void;
   /** The client broke the transport's rules. The receiver closes the connection. */
   onError(error: GameError): void;
   /** The connection is gone, whoever ended it. Call this exactly once. */

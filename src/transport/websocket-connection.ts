@@ -1,7 +1,8 @@
 import type { Duplex } from 'node:stream';
 import type { WebSocket } from 'ws';
+import { ownCopy } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
-import { copyOut, type Scratch } from './direct-io.js';
+import type { Scratch } from './direct-io.js';
 import { SocketWriter, type Framing } from './socket-writer.js';
 import type { Connection, Receiver } from './transport.js';
 import { FINAL_BINARY_FRAME, FrameTracker, readPlainFrames } from './websocket-frames.js';
@@ -25,6 +26,8 @@ const BINARY_FRAME: Framing = {
 export class WebSocketConnection extends SocketWriter implements Connection {
   readonly #webSocket: WebSocket;
   readonly #socket: Duplex;
+  /** The latest ping, while a pong is being written. */
+  #ping: Buffer | undefined;
 
   constructor(webSocket: WebSocket, socket: Duplex, scratch: Scratch) {
     super(socket, scratch, BINARY_FRAME);
@@ -35,12 +38,10 @@ export class WebSocketConnection extends SocketWriter implements Connection {
   open(receiver: Receiver): void {
     const tracker = new FrameTracker();
     let inRead = false;
-    let heldBytes = 0;
+
     this.#webSocket
-      .on('message', (bytes) => {
-        heldBytes = 0;
-        receiver.onData(bytes as Buffer, inRead);
-      })
+      .on('message', (bytes) => receiver.onData(bytes as Buffer, inRead))
+      .on('ping', (bytes) => this.#answerPing(bytes))
       .on('error', (error) => {
         this.discard();
         receiver.onError(describe(error));
@@ -50,21 +51,32 @@ export class WebSocketConnection extends SocketWriter implements Connection {
     this.#socket
       .prependListener('data', (chunk: Buffer) => {
         inRead = true;
-        heldBytes += chunk.length;
-        tracker.follow(chunk);
+        receiver.onSmallFrames(tracker.follow(chunk));
       })
       .on('data', () => {
         inRead = false;
         if (!this.#isOpen) this.discard();
-        if (tracker.betweenMessages) heldBytes = 0;
-        receiver.onRead(heldBytes);
+        receiver.onRead(tracker.heldBytes, tracker.pieces);
       });
     this.startReading((length) => {
       const { input } = this.scratch;
       const { payload, stop } = readPlainFrames(input, tracker.betweenMessages && this.#isOpen ? length : 0);
-      const rest = stop < length ? copyOut(input, stop, length) : undefined;
+      // Not pooled: `ws` may keep it, and a dripped frame would keep a pool for each byte.
+      const rest = stop < length ? ownCopy(input.subarray(stop, length)) : undefined;
       if (stop > 0) receiver.onData(payload, rest !== undefined);
       if (rest) this.#socket.emit('data', rest);
+    });
+  }
+
+  /** One pong waits at a time, and the pings that came meanwhile get one between them, as RFC 6455 allows. */
+  #answerPing(ping: Buffer): void {
+    const waiting = this.#ping;
+    this.#ping = ping;
+    if (waiting) return;
+    this.#webSocket.pong(ping, false, () => {
+      const latest = this.#ping!;
+      this.#ping = undefined;
+      if (latest !== ping && this.#isOpen) this.#answerPing(latest);
     });
   }
 
@@ -100,6 +112,11 @@ export class WebSocketConnection extends SocketWriter implements Connection {
 }
 
 function describe(error: Error & { code?: string }): GameError {
+  if (error.code === 'WS_ERR_TOO_MANY_BUFFERED_PARTS')
+    return new GameError(
+      'TOO_LARGE',
+      'A WebSocket message has more pieces than limits.maxPacketBytes allows',
+    );
   return error.code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH'
     ? new GameError('TOO_LARGE', 'A WebSocket frame is over limits.maxPacketBytes')
     : new GameError('BAD_REQUEST', error.message);

@@ -6,10 +6,14 @@ const CONTROL = 0x08;
 const MASK_BYTES = 4;
 
 /**
- * Follows the frames that `ws` is given, only to know where they end. Between two messages, a plain frame can be taken
- * out of the stream without `ws` missing it.
+ * Follows the frames that `ws` is given, to know where they end and how much of them it holds. Between two messages,
+ * a plain frame can be taken out of the stream without `ws` missing it.
  */
 export class FrameTracker {
+  /** The size of the chunks that hold an unfinished message. */
+  heldBytes = 0;
+  /** How many chunks and fragments that is. */
+  pieces = 0;
   #headerSeen = 0;
   #headerBytes = 2;
   #lengthEnd = 2;
@@ -20,17 +24,28 @@ export class FrameTracker {
     return this.#headerSeen === 0 && !this.#inFragments;
   }
 
-  follow(bytes: Uint8Array): void {
+  /** Returns how many small frames began. */
+  follow(bytes: Uint8Array): number {
+    let small = 0;
     for (let at = 0; at < bytes.length;) {
       if (this.#headerSeen < this.#headerBytes) {
         this.#followHeader(bytes[at++]!);
+        if (this.#headerSeen === 2 && this.#lengthEnd === 2) small++;
       } else {
         const taken = Math.min(this.#payloadLeft, bytes.length - at);
         this.#payloadLeft -= taken;
         at += taken;
       }
-      if (this.#headerSeen === this.#headerBytes && this.#payloadLeft === 0) this.#headerSeen = 0;
+      if (this.#headerSeen < this.#headerBytes || this.#payloadLeft > 0) continue;
+      this.#headerSeen = 0;
+      if (this.#inFragments) this.pieces++;
+      else this.heldBytes = this.pieces = 0;
     }
+    if (!this.betweenMessages) {
+      this.heldBytes += bytes.length;
+      this.pieces++;
+    }
+    return small;
   }
 
   #followHeader(byte: number): void {
@@ -50,13 +65,13 @@ export class FrameTracker {
 
 /**
  * The payload length of the frame at `at` if it is plain, and otherwise -1. A plain frame is whole, final, binary,
- * masked and under 64 KiB: nearly all that clients send, and nothing that `ws` could refuse.
+ * masked, not empty and under 64 KiB: nearly all that clients send, and nothing that `ws` could refuse.
  */
 function plainLength(bytes: Uint8Array, at: number, end: number): number {
   if (end - at < 2 + MASK_BYTES || bytes[at] !== FINAL_BINARY_FRAME) return -1;
   const short = bytes[at + 1]! - MASKED;
   const length = short < 126 ? short : short === 126 ? (bytes[at + 2]! << 8) | bytes[at + 3]! : -1;
-  return length >= 0 && payloadAt(bytes, at) + length <= end ? length : -1;
+  return length > 0 && payloadAt(bytes, at) + length <= end ? length : -1;
 }
 
 const payloadAt = (bytes: Uint8Array, at: number): number =>

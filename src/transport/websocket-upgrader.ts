@@ -33,7 +33,7 @@ export const WEBSOCKET_RULES: Rules<WebSocketOptions> = {
 };
 
 /** A frame may hold a batch of packets, so it may be this much longer than one. */
-export const FRAME_SLACK_BYTES = 64 * 1024;
+const FRAME_SLACK_BYTES = 64 * 1024;
 
 const CALL_PREFIX = '/api/';
 
@@ -63,12 +63,16 @@ export class WebSocketUpgrader {
     private readonly options: WebSocketOptions,
   ) {
     const { maxPacketBytes, maxHandshakeBytes } = host.runtime.limits;
+    const maxPayload = Math.max(maxPacketBytes, maxHandshakeBytes) + FRAME_SLACK_BYTES;
     this.proxies = new TrustedProxies(options.trustedProxies);
     this.#server = new WebSocketServer({
       noServer: true,
       clientTracking: false,
       perMessageDeflate: false,
-      maxPayload: Math.max(maxPacketBytes, maxHandshakeBytes) + FRAME_SLACK_BYTES,
+      autoPong: false,
+      maxPayload,
+      // Each is an object in `ws`. Unity's websocket-sharp cuts at 1,016 bytes.
+      maxFragments: Math.max(1024, Math.ceil(maxPayload / 1000)),
     });
   }
 
@@ -84,6 +88,8 @@ export class WebSocketUpgrader {
     if (!info) return refuseUpgrade(socket, 403, 'This origin may not connect');
     this.#server.handleUpgrade(request, socket, head, (webSocket) => {
       onUpgraded?.();
+      // `ws` hears the socket's errors from here on.
+      socket.off('error', ignore);
       this.host.accept(new WebSocketConnection(webSocket, socket, this.scratch), info);
     });
   }

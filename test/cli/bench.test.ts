@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { expectMistake, kumquat, project } from '../support/command.js';
+import { expectMistake, kumquat, project } from '../support/cli.js';
 import { freePort } from '../support/processes.js';
 import { serve } from '../support/server.js';
 

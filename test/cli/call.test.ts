@@ -1,6 +1,6 @@
 import { Component, Handler } from 'kumquat';
 import { expect, test } from 'vitest';
-import { expectMistake, kumquat, launchKumquat } from '../support/command.js';
+import { expectMistake, kumquat, launchKumquat } from '../support/cli.js';
 import { freePort } from '../support/processes.js';
 import { EMOJI, serve } from '../support/server.js';
 

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { build } from 'esbuild';
 import { expect, test } from 'vitest';
-import { expectMistake, kumquat, project } from '../support/command.js';
+import { expectMistake, kumquat, project } from '../support/cli.js';
 import { ROOT, launch, run } from '../support/processes.js';
 
 const GAME = `syntax = "proto3";

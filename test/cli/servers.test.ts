@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { CHROMIUM, openBrowser } from '../support/browser.js';
 import { texts } from '../support/chat.js';
-import { expectMistake, kumquat, launchKumquat, project } from '../support/command.js';
+import { expectMistake, kumquat, launchKumquat, project } from '../support/cli.js';
 import { ask } from '../support/ops.js';
 import { freePort, scratch } from '../support/processes.js';
 import { dial, next, range, serve } from '../support/server.js';

@@ -1,6 +1,7 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Etcd3 } from 'etcd3';
 import { embeddedRegistry, etcdRegistry } from 'kumquat/cluster';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Lease } from '../../src/cluster/registry/lease.js';
 import { OPENSSL, certificate } from '../support/certificate.js';
 import { linkSettings } from '../support/link-settings.js';
@@ -49,8 +50,7 @@ async function embedded(leaseMs = 2000) {
 
 async function etcd() {
   const port = Number(new URL((await startEtcd()).endpoints[0]!).port);
-  const join = (id, via = port) =>
-    member(etcdRegistry({ endpoints: [`127.0.0.1:${via}`], leaseMs: 2000 }), id);
+  const join = (id, via = port) => member(etcdRegistry({ servers: [`127.0.0.1:${via}`], leaseMs: 2000 }), id);
   return { port, first: await join('first'), join };
 }
 
@@ -118,7 +118,7 @@ test.skipIf(!ETCD || !OPENSSL)('etcd with TLS, credentials, a prefix and a dead 
   const { cert, certFile, keyFile } = certificate();
   const { endpoints } = await startEtcd({
     scheme: 'https',
-    flags: [`--cert-file=${certFile}`, `--key-file=${keyFile}`],
+    flags: [`--cert-file=${certFile}`, `--key-file=${keyFile}`, '--auth-token-ttl=1'],
   });
   const hosts = endpoints.map((endpoint) => endpoint.replace('127.0.0.1', 'localhost'));
   const auth = { username: 'root', password: 'pw' };
@@ -132,15 +132,24 @@ test.skipIf(!ETCD || !OPENSSL)('etcd with TLS, credentials, a prefix and a dead 
   await admin.auth.authEnable();
 
   const options = {
-    endpoints: [`127.0.0.1:${await freePort()}`, ...hosts],
+    servers: [`127.0.0.1:${await freePort()}`, ...hosts],
     tls: { ca: cert },
     prefix: '/game/',
   };
-  await expect(member(etcdRegistry({ ...options, auth: { ...auth, password: 'no' } }), 'a')).rejects.toThrow(
-    'authentication failed',
+  await expect(
+    member(etcdRegistry({ ...options, credentials: { ...auth, password: 'no' } }), 'a'),
+  ).rejects.toThrow('authentication failed');
+  // Nothing listens there, and nothing may go through it.
+  vi.stubEnv('grpc_proxy', `http://127.0.0.1:${await freePort()}`);
+  vi.stubEnv('no_grpc_proxy', 'none.invalid');
+  const node = await member(etcdRegistry({ ...options, credentials: auth }), 'a').finally(() =>
+    vi.unstubAllEnvs(),
   );
-  const node = await member(etcdRegistry({ ...options, auth }), 'a');
   await node.registry.claim('k');
+  const { fence } = await node.registry.claim('for a while');
+  // Long enough for the token to run out.
+  await sleep(2500);
+  await node.registry.release('for a while', fence);
   const reader = open({ auth });
   expect(await reader.getAll().keys()).toEqual(['/game/keys/k', '/game/nodes/a']);
   await node.stop();

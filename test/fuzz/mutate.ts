@@ -4,7 +4,7 @@ import { seeded } from '../support/chaos-proxy.js';
 
 const SECONDS = Number(process.env.FUZZ_SECONDS ?? 0);
 
-export class Dice {
+class Dice {
   constructor(private readonly random: () => number) {}
 
   /** A whole number from 0 to just under `count`. */

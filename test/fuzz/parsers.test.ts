@@ -51,7 +51,7 @@ fuzz('packets and messages read the same however they are cut, and as they were 
           );
       }
     });
-    return [...seen, end] as any[];
+    return [...seen, end];
   }
   return (dice, trail) => {
     const bytes = mutatePackets(dice, Buffer.concat([dice.pick(PACKETS), dice.pick(PACKETS)]));

@@ -128,7 +128,7 @@ test('any node lists the whole cluster, and clients cannot reach its agent', asy
     missing: [],
   });
   expect(await get('rooms?search=grove')).toMatchObject({
-    items: [{ type: 'table', node: 'game-1', players: 1 }],
+    items: [{ type: 'table', node: 'game-1', playerCount: 1 }],
     total: 1,
   });
   for (const route of ['$ops.drain', '$ops.sessions', 'game.$ops.drain'])

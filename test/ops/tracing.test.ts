@@ -10,7 +10,7 @@ test('one trace goes from gate to backend to RPC, across two processes', async (
     {},
     {
       async onRequest(request, response) {
-        const { resourceSpans } = (await json(request)) as any;
+        const { resourceSpans }: any = await json(request);
         for (const span of resourceSpans.flatMap((part) => part.scopeSpans.flatMap((scope) => scope.spans)))
           spans.push({
             ...span,

@@ -65,6 +65,7 @@ async function install(name, ...packages) {
 
 describe.skipIf(!program('git'))('installed outside the checkout', () => {
   const projects: Record<string, string> = {};
+  let tarball: string;
 
   beforeAll(async () => {
     const files = (
@@ -90,8 +91,8 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
     projects.git = await install('git', `git+file://${checkout}`);
 
     symlinkSync(join(ROOT, 'node_modules'), join(checkout, 'node_modules'));
-    const tarball = (await must(checkout, 'npm', 'pack', '--silent')).trim();
-    projects.tarball = await install('tarball', join(checkout, tarball), 'zod', '@colyseus/schema@5');
+    tarball = join(checkout, (await must(checkout, 'npm', 'pack', '--silent')).trim());
+    projects.tarball = await install('tarball', tarball, 'zod', '@colyseus/schema@5');
   }, 480_000);
 
   const dialects = {
@@ -144,6 +145,32 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
     await must(cwd, TSC);
     for (const entry of [['out/main.js'], [...TSX, 'main.ts']])
       expect(await must(cwd, process.execPath, ...entry)).toBe('ada 6 1\n');
+  });
+
+  test.each([
+    ['publint', '--strict'],
+    // The script-tag client is no module, and CommonJS loads the others with Node's require of ES modules.
+    ['attw', '--profile=esm-only', '--exclude-entrypoints=kumquat.js', '--no-definitely-typed'],
+  ])('%s accepts the package', { timeout: 120_000 }, async (tool, ...flags) => {
+    expect(await run(join(ROOT, 'node_modules/.bin', tool), [tarball, ...flags])).toMatchObject({ code: 0 });
+  });
+
+  test("a CommonJS project loads every entry point, and runs the README's game", async () => {
+    const { exports } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+    const entries = Object.keys(exports)
+      .filter((path) => exports[path].types)
+      .map((path) => path.replace('.', 'kumquat'));
+    const port = await freePort();
+    const server = snippets('README.md')['server.ts']!.replace(/^await (.*)3250/m, `void $1${port}`);
+    const imports = entries.map((name, at) => `export * as entry${at} from '${name}';`);
+    const files = { 'package.json': '{ "type": "commonjs" }', 'server.ts': [...imports, server].join('\n') };
+    const cwd = writeProject(join(projects.tarball!, 'commonjs'), files);
+    await must(cwd, TSC);
+    expect(readFileSync(join(cwd, 'out/server.js'), 'utf8')).toContain('require("kumquat/client")');
+    await launch(process.execPath, ['out/server.js'], { cwd }).printed(/Listening/);
+    expect(await (await dial(`tcp://127.0.0.1:${port}`)).request('chat.join', { name: 'ada' })).toEqual({
+      online: 1,
+    });
   });
 
   test('rooms need @colyseus/schema only for state, and then name it', async () => {

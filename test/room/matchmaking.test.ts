@@ -33,13 +33,15 @@ describe.each(SETUPS)('matchmaking %s', (_where, start) => {
     ]).toEqual(['ROOM_FULL', 'ROOM_LOCKED']);
     await expect
       .poll(async () =>
-        (await lobby.list('table', { filter: { map: 'ice' } })).toSorted((a, b) => b.players - a.players),
+        (await lobby.list('table', { filter: { map: 'ice' } })).toSorted(
+          (a, b) => b.playerCount - a.playerCount,
+        ),
       )
       .toEqual(
         [ice, ice3].map(({ id }, at) => ({
           id,
           type: 'table',
-          players: 2 - at,
+          playerCount: 2 - at,
           capacity: 2,
           locked: false,
           metadata: { map: 'ice' },
@@ -51,8 +53,8 @@ describe.each(SETUPS)('matchmaking %s', (_where, start) => {
     const { player } = await start({ table: tableClass().Table });
     const room = await (await player()).lobby.create('table', { private: true });
     const { lobby } = await player();
-    expect(room.code).toMatch(/^[A-HJ-NP-Z2-9]{6}$/);
-    const typed = ` ${room.code.slice(0, 3)}-${room.code.slice(3)}`.toLowerCase();
+    expect(room.joinCode).toMatch(/^[A-HJ-NP-Z2-9]{6}$/);
+    const typed = ` ${room.joinCode.slice(0, 3)}-${room.joinCode.slice(3)}`.toLowerCase();
     expect([(await lobby.joinById('table', typed)).id, await lobby.list('table')]).toEqual([room.id, []]);
     expect(await codeOf(lobby.joinById('table', '000000'))).toBe('NOT_FOUND');
   });
@@ -66,10 +68,10 @@ describe.each(SETUPS)('matchmaking %s', (_where, start) => {
     const { player, game } = await start({ table: Table });
     const clients = await Promise.all(range(4).map(() => player()));
     const joining = Promise.all(clients.map(({ lobby }) => lobby.joinOrCreate('table')));
-    await expect.poll(() => game.list('table')[0]?.players).toBe(4);
+    await expect.poll(() => game.list('table')[0]?.playerCount).toBe(4);
     gate.open();
     await joining;
-    await expect.poll(() => game.list('table').map(({ players }) => players)).toEqual([2, 2]);
+    await expect.poll(() => game.list('table').map(({ playerCount }) => playerCount)).toEqual([2, 2]);
   });
 
   test('a lobby watches rooms come, change and go', async () => {
@@ -81,7 +83,7 @@ describe.each(SETUPS)('matchmaking %s', (_where, start) => {
     };
     expect((await lists.next()).value).toEqual([]);
     const room = await (await player()).lobby.create('table');
-    await until(([first]) => first?.id === room.id && first.players === 1);
+    await until(([first]) => first?.id === room.id && first.playerCount === 1);
     await room.request('run', { title: 'Friday' });
     await until(([first]) => first.metadata.title === 'Friday');
     expect(await codeOf(room.request('run', { title: 'x'.repeat(5000) }))).toBe('TOO_LARGE');
@@ -102,7 +104,7 @@ describe.each(SETUPS)('matchmaking %s', (_where, start) => {
       metadata: { name: 'Hall' },
       private: true,
     });
-    await (await (await player()).lobby.joinById('table', made.code)).leave();
+    await (await (await player()).lobby.joinById('table', made.joinCode)).leave();
     expect([made.metadata, seen, totalOf(games, 'rooms')]).toEqual([{ name: 'Hall' }, [{ seed: 7 }], 1]);
     await expect(game.create('tabel')).rejects.toThrow('must be "table"');
   });
@@ -259,7 +261,7 @@ test('1,000 joinOrCreate calls at once, over two gates and two backends, make ex
     clients.push(...(await Promise.all(range(100).map((at) => player(`u${batch * 100 + at}`)))));
   const handles = await Promise.all(clients.map(({ lobby }) => lobby.joinOrCreate('table')));
 
-  expect([fullest, contexts.map(({ players }) => players.size)]).toEqual([4, Array(250).fill(4)]);
+  expect([fullest, contexts.map(({ playerCount }) => playerCount.size)]).toEqual([4, Array(250).fill(4)]);
   const seats = contexts.flatMap((room) => [...room.players.values()].map(({ uid }) => `${uid} ${room.id}`));
   expect(seats.toSorted()).toEqual(handles.map(({ id }, at) => `u${at} ${id}`).toSorted());
   for (const game of games) {

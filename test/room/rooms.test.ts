@@ -69,7 +69,7 @@ describe.each(SETUPS)('a room %s', (_where, start) => {
     const waiting = [same.request('run', 'fast'), di.lobby.joinById('table', room.id)];
     await other.request('run', 'elsewhere');
     await expect
-      .poll(async () => (await cy.lobby.list('table')).find(({ id }) => id === room.id).players)
+      .poll(async () => (await cy.lobby.list('table')).find(({ id }) => id === room.id).playerCount)
       .toBe(3);
     expect(order).toEqual(['begin slow', 'begin elsewhere', 'end elsewhere']);
     gate.open();
@@ -258,7 +258,7 @@ describe.each(SETUPS)('a room %s', (_where, start) => {
       [],
       'NOT_FOUND',
     ]);
-    expect(await again.lobby.seated('table')).toMatchObject([{ id, players: 1, locked: true }]);
+    expect(await again.lobby.seated('table')).toMatchObject([{ id, playerCount: 1, locked: true }]);
     const room = await again.lobby.joinById('table', id);
     expect(await room.request('who')).toMatchObject({ player: '1' });
     expect(events).toEqual(['create', 'join 1', 'drop 1', 'resume 1']);

@@ -24,7 +24,7 @@ describe('the handshake hook', () => {
       user: { token: 'good' },
       socketOptions: { headers: { cookie: 'c=1' } },
     });
-    expect(client.user).toEqual({ cookie: 'c=1', url: '/play?a=1' });
+    expect(client.handshakeResult).toEqual({ cookie: 'c=1', url: '/play?a=1' });
     expect(app.sessions.ofUser('ada')).toHaveLength(1);
   });
 

@@ -1,7 +1,7 @@
 import { embeddedRegistry, etcdRegistry, grpcLinks, natsLinks } from 'kumquat/cluster';
 
 export const SECRET = 'a secret for the tests';
-export const LEASE_MS = 2000;
+const LEASE_MS = 2000;
 
 /** The options of `cluster` for a backbone that is described in JSON, so that another process can be told of it. */
 export function backboneOptions({
@@ -17,7 +17,7 @@ export function backboneOptions({
   return {
     secret: SECRET,
     registry: etcd
-      ? etcdRegistry({ endpoints: etcd, leaseMs })
+      ? etcdRegistry({ servers: etcd, leaseMs })
       : embeddedRegistry({ address: embedded, keep, leaseMs }),
     links: nats ? natsLinks({ servers: [nats] }) : grpcLinks({ port: linkPort, advertise }),
     ...rest,

@@ -1,11 +1,9 @@
-import { rmSync } from 'node:fs';
-import { join } from 'node:path';
-import { buildSync } from 'esbuild';
 import { createApp } from 'kumquat';
 import { cluster } from 'kumquat/cluster';
-import { afterAll, expect, onTestFinished } from 'vitest';
+import { expect, onTestFinished } from 'vitest';
 import { backboneOptions } from './backbone-options.js';
-import { ROOT, freePort, launch } from './processes.js';
+import { bundle } from './bundle.js';
+import { freePort, launch } from './processes.js';
 import { Witness, captureLogs, dial } from './server.js';
 import { ETCD, NATS, restartable, startEtcd, startNats } from './servers.js';
 
@@ -17,21 +15,10 @@ export const BACKBONES = ['embedded', 'etcd'].flatMap((registry) =>
   })),
 );
 
-/** Bundled, so that each process starts without compiling. It imports the built package. */
-const NODE = join(ROOT, `.cache/cluster-node-${process.pid}.mjs`);
-const entryPoints = [join(ROOT, 'test/fixtures/cluster-node.ts')];
-buildSync({
-  entryPoints,
-  outfile: NODE,
-  bundle: true,
-  platform: 'node',
-  format: 'esm',
-  packages: 'external',
-});
-afterAll(() => rmSync(NODE));
+const NODE = bundle('test/fixtures/cluster-node.ts');
 
 /** A node in a process of its own, running the game in fixtures/cluster-node.ts. */
-export async function spawnNode(config) {
+async function spawnNode(config) {
   const node = launch(process.execPath, [NODE, JSON.stringify(config)]);
   const { url } = JSON.parse((await node.printed(/\{"event":"ready".*\}/))[0]);
   const events = (name) =>

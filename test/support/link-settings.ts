@@ -4,8 +4,8 @@ import { resolveLimits } from '../../src/runtime/limits.js';
 import { Runtime } from '../../src/runtime/runtime.js';
 import { SECRET } from './backbone-options.js';
 
-export function linkSettings(more = {}) {
-  const runtime = new Runtime(systemClock, resolveLimits({ closeTimeoutMs: 500 }), pino({ level: 'silent' }));
+export function linkSettings(more = {}, clock = systemClock) {
+  const runtime = new Runtime(clock, resolveLimits({ closeTimeoutMs: 500 }), pino({ level: 'silent' }));
   return {
     runtime,
     name: 'kumquat',

@@ -46,7 +46,7 @@ test('an hour of heartbeats and timers passes with no socket, and stopping leave
   const sim = start();
   const sockets = () => process.getActiveResourcesInfo().filter((name) => name.startsWith('TCP'));
   const before = sockets();
-  const app = await sim.serve(game());
+  const app = await sim.app(game());
   const client = await sim.connect(app);
   app.timers.every(60_000, () => app.broadcast('onMinute', 1));
   const [minutes, statuses] = [recordPushes(client, 'onMinute'), recordPushes(client, 'status')];
@@ -59,9 +59,9 @@ test('an hour of heartbeats and timers passes with no socket, and stopping leave
 
 test('a delay holds each way, and nextPush filters, or names the route that stays silent', async () => {
   const sim = start();
-  const client = await sim.connect(await sim.serve(game()));
+  const client = await sim.connect(await sim.app(game()));
   sim.network.delayMs = 40;
-  const [sentAt, second] = [sim.clock.now(), nextPush(client, 'onEcho', { where: (body) => body === 2 })];
+  const [sentAt, second] = [sim.clock.now(), nextPush(client, 'onEcho', { filter: (body) => body === 2 })];
   for (const body of [1, 2]) client.notify('echo.push', body);
   expect([await sim.clock.until(second), sim.clock.now() - sentAt]).toEqual([2, 80]);
   await expect(nextPush(client, 'onNothing', { timeoutMs: 1 })).rejects.toThrow('"onNothing"');
@@ -70,7 +70,7 @@ test('a delay holds each way, and nextPush filters, or names the route that stay
 test('what a drop loses comes again, once, and a long partition loses the session', async () => {
   const sim = start();
   const witness = new Witness();
-  const client = await sim.connect(await sim.serve({ components: { echo: new Echo(), witness } }));
+  const client = await sim.connect(await sim.app({ components: { echo: new Echo(), witness } }));
   const heard = recordPushes(client, 'onEcho');
   sim.network.delayMs = 10;
   for (const at of range(9)) {
@@ -121,9 +121,9 @@ test('starting waits for real work without moving the clock, and for a timer by 
   }
   const sim = start();
   const before = sim.clock.now();
-  await sim.serve({ components: { slow: new Slow((_app, done) => setTimeout(() => done(), 30)) } });
+  await sim.app({ components: { slow: new Slow((_app, done) => setTimeout(() => done(), 30)) } });
   expect(sim.clock.now()).toBe(before);
-  await sim.serve({ components: { slow: new Slow((app, done) => app.timers.after(5, done)) } });
+  await sim.app({ components: { slow: new Slow((app, done) => app.timers.after(5, done)) } });
   sim.network.delayMs = 30;
   await sim.backend(game(), { id: 'far' });
   const client = await sim.connect<any>(await sim.gate());

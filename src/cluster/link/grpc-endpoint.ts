@@ -1,6 +1,6 @@
 import type * as Grpc from '@grpc/grpc-js';
 import { loadProto } from '../../app/index.js';
-import { ignore } from '../../app/seam.js';
+import { ignore } from '../../runtime/promises.js';
 import { messageOf } from '../../codec/errors.js';
 import { isLoopback, joinAddress } from '../address.js';
 import { loadGrpc } from '../optional.js';

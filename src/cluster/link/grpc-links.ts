@@ -1,4 +1,4 @@
-import { rules, type Rules } from '../../app/seam.js';
+import * as rules from '../../runtime/options.js';
 import { joinAddress, splitAddress } from '../address.js';
 import { GrpcEndpoint } from './grpc-endpoint.js';
 import type { Links } from './wire.js';
@@ -12,7 +12,7 @@ export interface GrpcLinksOptions {
   advertise?: string;
 }
 
-const RULES: Rules<GrpcLinksOptions> = {
+const RULES: rules.Rules<GrpcLinksOptions> = {
   host: rules.aString,
   port: rules.aWholeNumber(0, 65535),
   advertise: rules.aString,

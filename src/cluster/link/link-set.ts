@@ -1,4 +1,4 @@
-import { WorkCount, ignore } from '../../app/seam.js';
+import { WorkCount, ignore } from '../../runtime/promises.js';
 import { Link, type LinkEvents } from './link.js';
 import type { LinkSettings, Wire, WireEvents } from './wire.js';
 

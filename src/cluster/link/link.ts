@@ -1,8 +1,8 @@
-import { Heartbeat } from '../../app/seam.js';
 import { NO_BYTES, concat, readText, toBytes } from '../../codec/bytes.js';
 import { messageOf } from '../../codec/errors.js';
 import { PacketDecoder } from '../../codec/packet-decoder.js';
 import { ByteReader } from '../../codec/varint.js';
+import { Heartbeat } from '../../runtime/heartbeat.js';
 import { FrameWriter } from './frame-writer.js';
 import { Seal, TAG_BYTES, checkHello, newHello } from './seal.js';
 import type { LinkSettings, Wire, WireEvents } from './wire.js';

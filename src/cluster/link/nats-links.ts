@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { Msg } from '@nats-io/transport-node';
-import { rules } from '../../app/seam.js';
+import * as rules from '../../runtime/options.js';
 import { NO_BYTES } from '../../codec/bytes.js';
 import { isLoopback } from '../address.js';
 import { Nats } from '../nats-connection.js';

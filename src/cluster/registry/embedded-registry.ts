@@ -1,5 +1,7 @@
-import { ignore, rules, type Grant, type Rules } from '../../app/seam.js';
+import type { Grant } from '../../app/seam.js';
 import { messageOf } from '../../codec/errors.js';
+import * as rules from '../../runtime/options.js';
+import { ignore } from '../../runtime/promises.js';
 import { anAddress, splitAddress } from '../address.js';
 import { readTextField } from '../link/frame-writer.js';
 import { GrpcEndpoint } from '../link/grpc-endpoint.js';
@@ -26,7 +28,7 @@ export interface EmbeddedRegistryOptions {
   leaseMs?: number;
 }
 
-const RULES: Rules<EmbeddedRegistryOptions> = {
+const RULES: rules.Rules<EmbeddedRegistryOptions> = {
   address: anAddress,
   keep: rules.aBoolean,
   host: rules.aString,

@@ -1,7 +1,32 @@
+import type { CallProperties } from '@grpc/grpc-js';
 import type { Etcd3, IOptions } from 'etcd3';
-import { ignore } from '../../app/seam.js';
+import { ignore } from '../../runtime/promises.js';
+import { messageOf } from '../../codec/errors.js';
 import { loadEtcd } from '../optional.js';
 import type { EtcdRegistryOptions } from './etcd-options.js';
+
+type Work<T> = (client: Etcd3, options: { deadline: number }) => Promise<T>;
+
+const LOGGED_OUT = 'The login at etcd has run out';
+const isLoggedOut = (error: unknown): boolean => messageOf(error).includes(LOGGED_OUT);
+
+/** In place of the library's retries, which stay on one member, and its circuit breaker, which hides the cause. */
+const TRY_ONCE = { execute: async (work: () => unknown) => work() } as never;
+
+/** Adds the token to a call. The library would repeat one whose token is refused until its deadline, so it gets another error. */
+function withToken(call: CallProperties<unknown, unknown>, token: string): CallProperties<unknown, unknown> {
+  const { callback } = call;
+  call.metadata.set('token', token);
+  if (!callback) return call;
+  return {
+    ...call,
+    callback: (error, reply) =>
+      callback(
+        error?.message.includes('invalid auth token') ? Object.assign(error, { message: LOGGED_OUT }) : error,
+        reply,
+      ),
+  };
+}
 
 const bytes = (pem: string | Buffer | undefined): Buffer | undefined =>
   pem === undefined ? undefined : Buffer.from(pem);
@@ -12,6 +37,7 @@ const bytes = (pem: string | Buffer | undefined): Buffer | undefined =>
  */
 export class EtcdClient {
   #client: Etcd3 | undefined;
+  #loggedIn: Promise<void> | undefined;
   #index = 0;
   #watching: Etcd3 | undefined;
   #cancelWatch: () => void = ignore;
@@ -26,17 +52,30 @@ export class EtcdClient {
     private readonly callMs: number,
   ) {}
 
-  async call<T>(work: (client: Etcd3, options: { deadline: number }) => Promise<T>): Promise<T> {
+  call<T>(work: Work<T>): Promise<T> {
+    // A token runs out while its connection lasts, and a new connection gets a new one.
+    return this.#attempt(work).catch((error: unknown) => {
+      if (!isLoggedOut(error)) throw error;
+      return this.#attempt(work);
+    });
+  }
+
+  async #attempt<T>(work: Work<T>): Promise<T> {
     const client = (this.#client ??= this.#connect());
     try {
-      return await work(client, { deadline: Date.now() + this.callMs });
+      await this.#loggedIn;
+      return await work(client, this.#callOptions());
     } catch (error) {
       if (this.#client === client) {
         this.close();
-        this.#index++;
+        if (!isLoggedOut(error)) this.#index++;
       }
       throw error;
     }
+  }
+
+  #callOptions(): { deadline: number } {
+    return { deadline: Date.now() + this.callMs };
   }
 
   /** Resolves to the seconds that the lease now has, which are none if it is gone. */
@@ -75,21 +114,31 @@ export class EtcdClient {
   }
 
   #connect(): Etcd3 {
-    const { endpoints = ['127.0.0.1:2379'], tls, auth } = this.options;
+    const { servers = ['127.0.0.1:2379'], tls, credentials } = this.options;
+    let token: string | undefined;
     const options: IOptions = {
-      hosts: endpoints[this.#index % endpoints.length]!,
+      hosts: servers[this.#index % servers.length]!,
       credentials: tls && {
         rootCertificate: bytes(tls.ca)!,
         certChain: bytes(tls.cert),
         privateKey: bytes(tls.key),
       },
-      auth: auth && { ...auth, callOptions: () => ({ deadline: Date.now() + this.callMs }) },
+      faultHandling: { global: TRY_ONCE, host: () => TRY_ONCE },
       grpcOptions: {
         'grpc.enable_http_proxy': 0,
         'grpc.use_local_subchannel_pool': 1,
         'grpc.enable_channelz': 0,
+        callInvocationTransformer: (call: CallProperties<unknown, unknown>) =>
+          token ? withToken(call, token) : call,
       },
     };
-    return new this.Client(options);
+    const client = new this.Client(options);
+    // The library's own login opens a channel that ignores these options, `http_proxy` included, and never closes it.
+    this.#loggedIn =
+      credentials &&
+      client.auth
+        .authenticate({ name: credentials.username, password: credentials.password }, this.#callOptions())
+        .then((reply) => void (token = reply.token));
+    return client;
   }
 }

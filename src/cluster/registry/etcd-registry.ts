@@ -1,5 +1,8 @@
-import { Mailbox, ignore, rules, type Grant } from '../../app/seam.js';
+import type { Grant } from '../../app/seam.js';
 import { messageOf } from '../../codec/errors.js';
+import { Mailbox } from '../../runtime/mailbox.js';
+import * as rules from '../../runtime/options.js';
+import { ignore } from '../../runtime/promises.js';
 import { EtcdClient } from './etcd-client.js';
 import { ETCD_RULES, type EtcdRegistryOptions } from './etcd-options.js';
 import { Pause } from './pause.js';
@@ -15,11 +18,13 @@ const LANES = 32;
 export function etcdRegistry(options: EtcdRegistryOptions = {}): Registry {
   rules.checkOptions('etcdRegistry', options, ETCD_RULES);
   const { aString } = rules;
-  if (options.auth)
-    rules.checkOptions('etcdRegistry: auth', options.auth, { username: aString, password: aString }, [
-      'username',
-      'password',
-    ]);
+  if (options.credentials)
+    rules.checkOptions(
+      'etcdRegistry: credentials',
+      options.credentials,
+      { username: aString, password: aString },
+      ['username', 'password'],
+    );
   if (options.tls)
     rules.checkOptions(
       'etcdRegistry: tls',

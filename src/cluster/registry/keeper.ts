@@ -1,4 +1,5 @@
-import { nextFence, type Grant } from '../../app/seam.js';
+import type { Grant } from '../../app/seam.js';
+import { nextFence } from '../../runtime/fence.js';
 import { readTextField } from '../link/frame-writer.js';
 import { LinkSet } from '../link/link-set.js';
 import type { Link } from '../link/link.js';

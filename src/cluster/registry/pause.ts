@@ -1,4 +1,4 @@
-import type { Clock } from '../../app/seam.js';
+import type { Clock } from '../../app/index.js';
 
 /** The wait between two rounds of a loop, which an event can cut short. */
 export class Pause {

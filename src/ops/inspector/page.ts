@@ -60,9 +60,15 @@ function showSessions(sessions: Listed<SessionReport>): void {
 
 function showRooms(rooms: Listed<RoomReport>): void {
   showCount('rooms', rooms);
-  const rows = rooms.items.map(({ id, type, node, players, capacity, locked, metadata }) => ({
+  const rows = rooms.items.map(({ id, type, node, playerCount, capacity, locked, metadata }) => ({
     key: id,
-    cells: [id, type, node, `${players} / ${capacity}${locked ? ', locked' : ''}`, JSON.stringify(metadata)],
+    cells: [
+      id,
+      type,
+      node,
+      `${playerCount} / ${capacity}${locked ? ', locked' : ''}`,
+      JSON.stringify(metadata),
+    ],
   }));
   fillTable('rooms', rows);
 }

@@ -45,7 +45,7 @@ async function open(): Promise<Client> {
     if (client === opened) client = undefined;
     note('status', 'closed', reason);
   });
-  note('status', 'connected', opened.user);
+  note('status', 'connected', opened.handshakeResult);
   return opened;
 }
 

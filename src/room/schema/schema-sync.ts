@@ -1,5 +1,5 @@
 import type * as Colyseus from '@colyseus/schema';
-import { optional } from '../../app/seam.js';
+import { optional } from '../../runtime/optional.js';
 import { NO_BYTES, concat } from '../../codec/bytes.js';
 import type { StateSync, TrackedState } from '../state-sync.js';
 import type { View } from '../types.js';

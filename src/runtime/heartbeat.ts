@@ -1,4 +1,4 @@
-import { SWEEP_STEP_MS, type Sleeper, type Sweep } from '../runtime/sweep.js';
+import { SWEEP_STEP_MS, type Sleeper, type Sweep } from './sweep.js';
 
 /** The beats of all connections fall on this many instants in an interval. */
 const GROUPS = 20;
