@@ -27,6 +27,10 @@ export class Sweep {
 
   constructor(readonly clock: Clock) {}
 
+  get size(): number {
+    return this.#sleepers;
+  }
+
   sleepers(): Sleeper[] {
     return [...this.#slots.values()].flatMap((slot) => [...slot]);
   }

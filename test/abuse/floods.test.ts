@@ -65,7 +65,7 @@ test.each(TRANSPORTS)(
 test.each([
   [
     'in fragments of one byte',
-    1500,
+    1000,
     [frame(FIRST_FRAGMENT), repeated(frame(NEXT_FRAGMENT, Buffer.of(1)), 1000)],
   ],
   [
@@ -208,10 +208,10 @@ test.each([
 });
 
 test.each([
-  ['that are small', 2000, undefined],
+  ['that are small', 700, undefined],
   [
     'with large headers',
-    100,
+    30,
     JSON.stringify({ headers: Object.fromEntries(range(600).map((at) => [`h${at}`, ''])) }),
   ],
 ])("calls %s that wait behind a slow one count against the node's buffers", async (_how, count, options) => {

@@ -261,7 +261,7 @@ test('1,000 joinOrCreate calls at once, over two gates and two backends, make ex
     clients.push(...(await Promise.all(range(100).map((at) => player(`u${batch * 100 + at}`)))));
   const handles = await Promise.all(clients.map(({ lobby }) => lobby.joinOrCreate('table')));
 
-  expect([fullest, contexts.map(({ playerCount }) => playerCount.size)]).toEqual([4, Array(250).fill(4)]);
+  expect([fullest, contexts.map(({ players }) => players.size)]).toEqual([4, Array(250).fill(4)]);
   const seats = contexts.flatMap((room) => [...room.players.values()].map(({ uid }) => `${uid} ${room.id}`));
   expect(seats.toSorted()).toEqual(handles.map(({ id }, at) => `u${at} ${id}`).toSorted());
   for (const game of games) {

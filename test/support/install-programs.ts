@@ -6,6 +6,7 @@ const missingPackages = () =>
     .filter(({ names }) => !findOnPath(names))
     .map(({ debian }) => debian);
 
+/** Vitest's global set-up. */
 export default function installPrograms() {
   if (missingPackages().length > 0 && process.getuid?.() === 0 && findOnPath(['apt-get'])) {
     console.log(`Installing ${missingPackages().join(', ')} for the tests`);
