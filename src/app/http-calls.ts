@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { concat } from '../codec/bytes.js';
+import { NO_BYTES, concat } from '../codec/bytes.js';
 import { decodeError, decodeKick, fromErrorBody, toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
 import type { HandshakeReply } from '../codec/handshake.js';
@@ -30,6 +30,7 @@ const STATUSES: Readonly<Record<string, number>> = {
 };
 
 const MAX_LIMITERS = 10_000;
+const SMALL_CHUNK_BYTES = 126;
 
 /** Serves handlers as HTTP calls. Each is a session of one request, so it meets the same checks as the rest. */
 export class HttpCalls {
@@ -76,7 +77,6 @@ const tooLarge = (limits: Limits): GameError =>
 
 /** Plays a plain client for one HTTP request. The body is read only once the handshake has been accepted. */
 class HttpConnection implements Connection {
-  readonly unsentBytes = 0;
   readonly pause = ignore;
   readonly resume = ignore;
   readonly #decoder = new PacketDecoder();
@@ -88,6 +88,10 @@ class HttpConnection implements Connection {
     private readonly response: ServerResponse,
     private readonly runtime: Runtime,
   ) {}
+
+  get unsentBytes(): number {
+    return this.response.writableLength;
+  }
 
   open(receiver: Receiver): void {
     const token = /^Bearer +(.+)$/i.exec(this.request.headers.authorization ?? '')?.[1];
@@ -123,8 +127,8 @@ class HttpConnection implements Connection {
       const { code, message } = decodeKick(bodyOf(packet));
       sendError(response, new GameError(code, message));
     } else if (packet.type === PacketType.Heartbeat) {
-      // A request whose body has come waits for its handler. One whose body has stalled is silent.
-      if (this.request.complete) queueMicrotask(() => this.#receiver.onRead(0));
+      // A request whose body has come waits for its handler. One whose body or reply has stalled is silent.
+      if (this.request.complete && !response.headersSent) queueMicrotask(() => this.#receiver.onRead(0));
     } else {
       const { type, error, body } = decodeMessage(packet);
       if (type !== MessageType.Response) return;
@@ -138,16 +142,22 @@ class HttpConnection implements Connection {
     const { limits } = this.runtime;
     if (Number(request.headers['content-length']) > limits.maxPacketBytes)
       return sendError(response, tooLarge(limits));
-    const chunks: Buffer[] = [];
-    let bytes = 0;
+    // One buffer that doubles: each chunk by itself would be an object, and keep a whole read alive.
+    let [body, bytes] = [NO_BYTES, 0];
     this.#receiver.onData(encodePacket(PacketType.HandshakeAck));
     request.on('data', (chunk: Buffer) => {
-      if ((bytes += chunk.length) > limits.maxPacketBytes) return sendError(response, tooLarge(limits));
-      chunks.push(chunk);
-      this.#receiver.onRead(bytes);
+      if (response.headersSent) return;
+      if (bytes + chunk.length > limits.maxPacketBytes) return sendError(response, tooLarge(limits));
+      if (bytes + chunk.length > body.length) body = Buffer.concat([body], bytes * 2 + chunk.length);
+      body.set(chunk, bytes);
+      bytes += chunk.length;
+      this.#receiver.onSmallFrames(Number(chunk.length < SMALL_CHUNK_BYTES));
+      this.#receiver.onRead(body.length);
     });
     request.on('end', () => {
       if (response.headersSent) return;
+      const whole = body.subarray(0, bytes);
+      body = NO_BYTES;
       const compressed = /^(gzip|deflate)$/i.test(request.headers['content-encoding'] ?? '');
       try {
         this.#receiver.onData(
@@ -155,7 +165,7 @@ class HttpConnection implements Connection {
             type: MessageType.Request,
             id: 1,
             route,
-            body: concat(chunks.splice(0)),
+            body: whole,
             compressed,
             error: false,
           }),

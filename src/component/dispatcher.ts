@@ -1,4 +1,3 @@
-import { ownCopy } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
 import type { Outbound } from '../pipeline/outbound.js';
 import type { HookChains } from '../pipeline/pipeline.js';
@@ -12,11 +11,6 @@ import { ClientCall, type CallOwner, type ClientEndpoint } from './client-call.j
 import type { Container } from './container.js';
 import type { CallTerms } from './call-terms.js';
 import type { Calls } from './invocation.js';
-
-/** A waiting body is copied if it would keep this much more than itself in memory. */
-const MAX_PINNED_BYTES = 8192;
-/** Behind this many calls it may keep nothing more. */
-const MAX_PINNING_CALLS = 16;
 
 /** What a dispatcher needs to know of other nodes. */
 export interface Elsewhere {
@@ -81,14 +75,8 @@ export class Dispatcher implements Intake, CallOwner {
   }
 
   enqueue(call: ClientCall): void {
-    if (call.endpoint.ordering === 'none') return call.start();
-    const { session, incoming } = call;
-    if (!session.mailbox.idle) {
-      const { body } = incoming;
-      const allowed = session.calls.length > MAX_PINNING_CALLS ? 0 : MAX_PINNED_BYTES;
-      if (body.buffer.byteLength > body.length + allowed) incoming.body = ownCopy(body);
-    }
-    session.mailbox.post(call);
+    if (call.endpoint.ordering === 'none') call.start();
+    else call.session.mailbox.post(call);
   }
 
   refuse(session: BaseSession, { id, route }: Incoming, error: GameError): void {

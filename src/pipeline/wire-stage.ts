@@ -1,5 +1,5 @@
 import { unzipSync } from 'node:zlib';
-import { toBytes } from '../codec/bytes.js';
+import { ownCopy, toBytes } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
 import { Interim, MessageType } from '../codec/message.js';
 import { expectBytes } from '../codec/serializer.js';
@@ -12,6 +12,18 @@ import { Outgoing } from '../session/outgoing.js';
 import type { BytesMessage, HookChains } from './pipeline.js';
 
 const MAX_DEFLATE_RATIO = 1032;
+
+/**
+ * A body is a slice of what was read, all of which it keeps alive, and no limit counts that. The more calls a session
+ * has unfinished, the less it may keep.
+ */
+function unpinned(body: Uint8Array, unfinished: number): Uint8Array {
+  const pins =
+    unfinished === 0
+      ? body.byteOffset > 64 * 1024
+      : body.buffer.byteLength > body.length + (unfinished < 16 ? 8192 : 0);
+  return pins ? ownCopy(body) : body;
+}
 
 /** Where a message goes once its body is in the clear, or why it never will be. */
 export interface Intake {
@@ -52,6 +64,7 @@ export class WireStage {
     incoming: Incoming,
     hooking: Promise<void> | undefined,
   ): void {
+    incoming.body = unpinned(incoming.body, session.work.size);
     this.#enqueue(queue, session, weightOf(incoming), () => hooking ?? this.#receive(session, incoming));
   }
 
@@ -100,7 +113,7 @@ export class WireStage {
 
   #admit(session: ClientSession, incoming: Incoming, bytes: unknown): void {
     const body = expectBytes(bytes, "A hook's bytes");
-    incoming.body = incoming.compressed ? this.#inflate(session, body) : body;
+    incoming.body = unpinned(incoming.compressed ? this.#inflate(session, body) : body, session.work.size);
     incoming.compressed = false;
     this.intake.admit(session, incoming);
   }

@@ -123,12 +123,8 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     const { meter } = this.host.runtime;
     if (meter) meter.bytesIn += bytes.length;
     this.#decoder.push(bytes);
-    if (!this.#held) {
-      this.#read(this.heardAt);
-    } else if (!this.#paused) {
-      this.#paused = true;
-      this.connection.pause();
-    }
+    if (this.#held) this.#pause();
+    else this.#read(this.heardAt);
     if (!more) this.onRead(0);
   }
 
@@ -142,18 +138,31 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     if (!this.#inRead) this.#beginRead();
     this.#inRead = false;
     this.#frameBytes = heldBytes + pieces * PIECE_BYTES;
-    // While packets wait, it is not known how many the frames have brought.
-    const flood = this.#held && !this.#inputDropped ? undefined : this.#spareFrames?.judge(this.heardAt);
-    if (flood) {
-      this.onError(flood);
-      // A closing connection is read to its end, which a flood does not have.
-      this.connection.pause();
-    }
+    if (this.#spareFrames) this.#judge(this.#spareFrames);
     if (!this.established && heldBytes > limits.maxHandshakeBytes + FRAME_HEADER_BYTES) {
       this.onError(new GameError('TOO_LARGE', `A frame is over ${nameLimit(limits, 'maxHandshakeBytes')}`));
     }
     this.outbox.compact(this.#packetsBeforeRead);
     this.host.budget.update(this);
+  }
+
+  #judge(frames: SpareFrames): void {
+    if (this.#held && !this.#inputDropped) {
+      // While packets wait, it is not known how many the frames have brought.
+      if (frames.count > this.host.runtime.limits.messageBurst) this.#pause();
+      return;
+    }
+    const flood = frames.judge(this.heardAt);
+    if (!flood) return;
+    this.onError(flood);
+    // A closing connection is read to its end, which a flood does not have.
+    this.connection.pause();
+  }
+
+  #pause(): void {
+    if (this.#paused) return;
+    this.#paused = true;
+    this.connection.pause();
   }
 
   #beginRead(): void {

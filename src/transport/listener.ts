@@ -10,6 +10,7 @@ import {
 import { messageOf, type GameError } from '../codec/errors.js';
 import { ignore } from '../runtime/promises.js';
 import { createHttpHandler, sendStatus } from './http-handler.js';
+import { refusePipelined, serveInTurn } from './http-requests.js';
 import { checkListenOptions, type ListenAddress, type ListenOptions } from './listen-options.js';
 import { peek } from './peek.js';
 import { parseProxyHeader } from './proxy-protocol.js';
@@ -21,8 +22,6 @@ import { WebSocketUpgrader, refuseUpgrade } from './websocket-upgrader.js';
 
 const TLS_RECORD = 0x16;
 const BACKLOG = 4096;
-/** Node holds a socket back only once answers have been written, and parses all that has come until then. */
-const MAX_PIPELINED = 32;
 
 /** An HTTP method starts with a capital letter, and a packet never does. */
 const looksLikeHttp = (firstByte: number): boolean => firstByte >= 0x41 && firstByte <= 0x5a;
@@ -57,6 +56,7 @@ class SharedPort {
     // Node enforces HTTP timeouts only on a server that listens. So this one does, and is given its sockets late.
     this.#server = createServer({
       noDelay: true,
+      requireHostHeader: false,
       headersTimeout,
       requestTimeout: Math.max(headersTimeout, 300_000),
       connectionsCheckingInterval: Math.min(headersTimeout, 1000),
@@ -74,18 +74,9 @@ class SharedPort {
     const { port, host = '127.0.0.1', http = true } = this.options;
     const { log } = this.host.runtime;
     const respond = http ? await createHttpHandler(this.options, this.host.runtime) : undefined;
-    this.#server.on('request', (request, response) => {
-      const visitor = this.#visitors.find(request.socket);
-      if (request.socket.destroyed) return;
-      if (visitor && ++visitor.requests > MAX_PIPELINED) {
-        const message = `it has more than ${MAX_PIPELINED} HTTP requests unanswered`;
-        return this.#visitors.refuse(visitor, { code: 'RATE_LIMITED', message });
-      }
+    serveInTurn(this.#server, this.#visitors, (request, response, { address }) => {
       response.on('error', (error) => log.failure('An HTTP response', error));
-      response.on('close', () => {
-        if (visitor && --visitor.requests === 0 && !this.#server.listening) visitor.socket.destroySoon();
-      });
-      if (respond && visitor && this.#upgrader.serveCall(request, response, visitor.address)) return;
+      if (respond && this.#upgrader.serveCall(request, response, address)) return;
       if (respond) respond(request, response);
       else sendStatus(response.setHeader('Connection', 'close'), 426);
     });
@@ -215,6 +206,9 @@ class SharedPort {
 
   #upgrade(request: IncomingMessage, head: Buffer): void {
     const visitor = this.#visitors.find(request.socket);
+    // The socket cannot change hands while Node is still answering on it.
+    if (visitor && visitor.requests > 0) return refusePipelined(this.#visitors, visitor, 'an upgrade');
+    if (request.socket.destroyed) return;
     if (request.headers.upgrade?.toLowerCase() !== 'websocket') return this.#declineUpgrade(request, head);
     if (!visitor || this.options.websocket === false || !this.#upgrader.serves(request)) {
       return refuseUpgrade(request.socket, 404, 'No WebSocket at this path');

@@ -7,15 +7,15 @@ import {
   TRANSPORTS,
   hello,
   json,
+  notify,
   rawClient,
   rawSocket,
   request,
 } from '../support/raw-client.js';
 import { range } from '../support/server.js';
-import { KIB, MIB, NODE_LIMITS, many, naming, target } from './target.js';
+import { KIB, MIB, NODE_LIMITS, many, naming, repeated, target } from './target.js';
 
 const RESUMING = { kumquat: { version: 1, resume: true } };
-const repeated = (bytes: Uint8Array, count: number) => Buffer.alloc(bytes.length * count, bytes);
 const [TEXT, BINARY, FIRST_FRAGMENT, NEXT_FRAGMENT, PING, PONG] = [0x81, 0x82, 0x02, 0x00, 0x89, 0x8a];
 
 /** A client's WebSocket frame, with a mask of zeros. */
@@ -222,16 +222,26 @@ test.each([
   await expectWell();
 });
 
-test('a flood of pipelined HTTP requests whose answers are never read is closed', async () => {
-  const { port, log, expectWell } = await target();
-  const requests = repeated(Buffer.from('GET /kumquat.js HTTP/1.1\r\nHost: a\r\n\r\n'), 10_000);
-  await many(100, async () => {
-    const client = await rawSocket(port);
-    client.socket.pause();
-    void client.send(requests);
-  });
-  await expect.poll(log).toContainEqual(expect.stringContaining('HTTP requests'));
-  await expectWell();
+test('unordered calls keep none of the reads that they came in', async () => {
+  const { port, expectState } = await target();
+  const pair = Buffer.concat([
+    request(1, 'game.holdAside'),
+    notify('game.mark', Buffer.from('{}'.padEnd(60 * KIB))),
+  ]);
+  await many(8, async () => (await rawClient(port)).send(repeated(pair, 250)));
+  await expectState({ marks: 2000 });
+});
+
+test('a flood of pongs is not read while calls wait, and is kicked after', async () => {
+  const { port, ask, expectState, expectWell } = await target();
+  const client = await rawClient(port, 'ws');
+  await client.send(notify('game.mark'), ...range(256).map((id) => request(id + 1, 'game.hold')));
+  await expectState({ marks: 1 });
+  void pour(client, repeated(frame(PONG), 5_000_000));
+  for (const _ of range(10)) await expectWell();
+  expect(client.socket.bufferedAmount).toBeGreaterThan(0);
+  await ask('release');
+  await expectState({ closes: { 'RATE_LIMITED limits.messagesPerSecond': 1 } });
 });
 
 test('a flood of room creation stops at the limits of a player and of the node', async () => {

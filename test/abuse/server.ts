@@ -17,13 +17,16 @@ class Game {
   @Handler() echo(_session, message) {
     return message;
   }
-  @Handler({ serializer: 'raw' }) size(_session, bytes) {
+  @Handler({ serializer: 'raw', http: true }) size(_session, bytes) {
     return Buffer.from(String(bytes.length));
   }
-  @Handler({ serializer: 'raw' }) fill(_session, bytes) {
+  @Handler({ serializer: 'raw', http: true }) fill(_session, bytes) {
     return Buffer.alloc(Number(String(bytes)));
   }
-  @Handler() async hold() {
+  @Handler({ http: true }) async hold() {
+    await released;
+  }
+  @Handler({ ordering: 'none' }) async holdAside() {
     await released;
   }
   @Handler({ ordering: 'none' }) mark() {

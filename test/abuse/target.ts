@@ -78,3 +78,4 @@ export async function many<T>(count: number, work: (index: number) => Promise<T>
 }
 
 export const naming = (limit: string) => expect.stringContaining(`limits.${limit}`);
+export const repeated = (part: Uint8Array | string, count: number) => Buffer.alloc(part.length * count, part);
