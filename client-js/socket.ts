@@ -29,12 +29,14 @@ export function lost(cause?: string): CloseReason {
 /** Adapts the browser's WebSocket, or that of `ws`. */
 export function adaptWebSocket(webSocket: WebSocket & { terminate?(): void }, events: SocketEvents): Socket {
   let cause: string | undefined;
+  let tooLarge = false;
   webSocket.binaryType = 'arraybuffer';
   webSocket.addEventListener('open', () => events.onOpen());
   webSocket.addEventListener('message', ({ data }: MessageEvent<ArrayBuffer | string>) => {
     events.onData(typeof data === 'string' ? new TextEncoder().encode(data) : new Uint8Array(data));
   });
   webSocket.addEventListener('error', (event) => {
+    tooLarge = (event as { error?: { code?: string } }).error?.code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH';
     // A browser does not say why.
     cause =
       (event as Partial<ErrorEvent>).message ||
@@ -42,7 +44,9 @@ export function adaptWebSocket(webSocket: WebSocket & { terminate?(): void }, ev
   });
   webSocket.addEventListener('close', ({ code }) => {
     events.onClose(
-      code === MESSAGE_TOO_BIG ? { code: 'TOO_LARGE', message: 'A frame was too large' } : lost(cause),
+      tooLarge || code === MESSAGE_TOO_BIG
+        ? { code: 'TOO_LARGE', message: 'A frame was too large' }
+        : lost(cause),
     );
   });
   return {

@@ -2,6 +2,7 @@ import type { Subscription } from '@nats-io/transport-node';
 import * as rules from '../runtime/options.js';
 import { readText, toBytes, type Payload } from '../codec/bytes.js';
 import { GameError, messageOf } from '../codec/errors.js';
+import { ignore } from '../runtime/promises.js';
 import { Frame, jsonFlag, readPayload } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
 import type { LinkSettings } from './link/wire.js';
@@ -70,17 +71,20 @@ export function natsBus(options: NatsOptions = {}): BusCarrier {
       const connection = await nats.start(settings, () => {});
       started = { settings, local, library: await loadNats() };
       for (const topic of local.topics) carrier.setSubscribed(topic, true);
-      await connection.flush();
+      await connection.flush().catch(ignore);
     },
     publish(topic, value) {
       if (!started) return;
-      const { name, runtime } = started.settings;
-      if (!nats.up)
+      const { name, runtime, maxLinkBytes } = started.settings;
+      const trouble = !nats.up
+        ? 'is not connected'
+        : nats.isBehind(maxLinkBytes) && `is behind by option "maxLinkBytes" (${maxLinkBytes})`;
+      if (trouble)
         return runtime.log.limited(
           'warn',
           'bus',
           { topic },
-          'NATS is not connected, so other nodes miss a publication',
+          `NATS ${trouble}, so other nodes miss a publication`,
         );
       const headers = typeof value === 'string' ? undefined : started.library.headers();
       headers?.set('Content-Type', BYTES);

@@ -27,9 +27,9 @@ const OWN_TEXT: Readonly<Record<string, string>> = {
 
 /** A fault of the server stays an ordinary error, so it is logged and reaches the client as `INTERNAL`. */
 export function toGameError(error: ServiceError): Error {
-  // These two are the library's own verdicts on a reply, under statuses that would mislead.
-  if (error.details.startsWith('Received message larger than max'))
-    return new GameError('TOO_LARGE', "The gRPC server's reply is over the protocol's limit of 16 MiB");
+  // These two are the library's own verdicts, under statuses that would mislead.
+  if (/^(Received|Sent) message .*larger than/.test(error.details))
+    return new GameError('TOO_LARGE', `gRPC refused the call or its reply: ${error.details}`);
   const code = error.details === 'No message received' ? undefined : CODES[error.code];
   return code ? new GameError(code, OWN_TEXT[code] ?? error.details, undefined, { cause: error }) : error;
 }

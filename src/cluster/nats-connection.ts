@@ -7,11 +7,23 @@ import { loadNats } from './optional.js';
 
 const RETRY_MS = 250;
 
+/**
+ * The client leaves a silent server only once its writes have gone out, which with a frozen server is never. No
+ * documented call closes the socket sooner. Without this one, it leaves when the kernel gives up.
+ */
+function cutOff(connection: NatsConnection): void {
+  const { protocol } = connection as { protocol?: { transport?: { close?(): Promise<void> } } };
+  protocol?.transport?.close?.().catch(ignore);
+}
+
 /** A connection to NATS that never gives up, and says when it is down: the client drops what is published then. */
 export class Nats {
   connection: NatsConnection | undefined;
   up = false;
   #stopped = false;
+  /** How much of all that was published the server has had, or never will. */
+  #settledBytes = 0;
+  #flushing = false;
 
   constructor(private readonly options: NatsOptions) {}
 
@@ -46,6 +58,7 @@ export class Nats {
         if (type === 'error')
           runtime.log.limited('warn', 'nats', {}, `NATS reports: ${status.error.message}`);
         if (type === 'reconnect') this.up = true;
+        if (type === 'staleConnection') cutOff(connection);
         if (type !== 'disconnect') continue;
         this.up = false;
         runtime.log.limited('warn', 'nats', {}, 'Lost the connection to NATS');
@@ -53,6 +66,21 @@ export class Nats {
       }
     })().catch(ignore);
     return connection;
+  }
+
+  /** Whether more than `maxBytes` may be waiting in the client, whose buffer has no bound. */
+  isBehind(maxBytes: number): boolean {
+    const { outBytes } = this.connection!.stats();
+    if (!this.#flushing && outBytes - this.#settledBytes > maxBytes / 8) {
+      this.#flushing = true;
+      void this.connection!.flush()
+        .catch(ignore)
+        .then(() => {
+          this.#settledBytes = outBytes;
+          this.#flushing = false;
+        });
+    }
+    return this.#flushing && outBytes - this.#settledBytes > maxBytes;
   }
 
   async stop(): Promise<void> {

@@ -138,6 +138,22 @@ test.skipIf(!NATS)('a publication that NATS denies is logged', async () => {
   await expect.poll(() => logs.map(({ msg }) => msg).join()).toMatch(/NATS reports: .*Permissions Violation/);
 });
 
+test.skipIf(!NATS)('a bus holds only so much for a frozen NATS, leaves it, and comes back', async () => {
+  const nats = await startNats();
+  const node = await localCluster({ keepaliveMs: 2000 });
+  const bus = () => natsBus({ servers: [nats.address] });
+  const { app, logs } = await node({ bus: bus(), maxLinkBytes: 2 ** 24 });
+  const heard: unknown[] = [];
+  (await node({ bus: bus() })).app.bus.subscribe('back', (value) => heard.push(value));
+  const logged = () => logs.map(({ msg }) => msg).join();
+  nats.signal('SIGSTOP');
+  for (const _ of range(200)) app.bus.publish('bulk', Buffer.alloc(2 ** 17));
+  expect(logged()).toContain('NATS is behind by option "maxLinkBytes"');
+  await expect.poll(logged).toContain('Lost the connection to NATS');
+  nats.signal('SIGCONT');
+  await expect.poll(() => (app.bus.publish('back', 1), heard[0])).toBe(1);
+});
+
 test('a gRPC remote takes a reply of 5 MiB, and leaves a server that has frozen', async () => {
   const text = 'syntax = "proto3"; message M {} service S { rpc Get(M) returns (M); }';
   const server = new grpc.Server();

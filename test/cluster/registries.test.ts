@@ -127,6 +127,9 @@ test.skipIf(!ETCD || !OPENSSL)('etcd with TLS, credentials, a prefix and a dead 
     onTestFinished(() => client.close());
     return client;
   };
+  await expect(
+    member(etcdRegistry({ servers: hosts, tls: { ca: cert }, credentials: auth }), 'a'),
+  ).rejects.toThrow('not enabled');
   const admin = open();
   await (await admin.user('root').create('pw')).addRole('root');
   await admin.auth.authEnable();

@@ -83,9 +83,28 @@ describe.each([
     [{ at: new Date() }, /at/],
     [{ slots: { head: 'hat' } }, /slots/],
     [{ word: 'a', number: 1 }, /choice/],
+    [{ blob: new ArrayBuffer(4) }, /blob/],
+    [{ blob: [300, -1] }, /blob must be a Uint8Array/],
+    [{ blob: Float32Array.of(1.5) }, /blob/],
+    [{ at: Promise.resolve({ x: 1 }) }, /at cannot hold/],
+    [{ slots: { 4294967297: 'hat' } }, /slots.4294967297 is out of range/],
+    [{ places: { constructor: { x: 1 }, home: undefined } }, /places/],
     ['text', /an object/],
   ])('refuses %o and does not change it silently', (value, expected) => {
     expect(() => encodeProtobuf(Sample, value)).toThrow(expected);
+  });
+
+  test('checks a nested instance too, and mends half of a surrogate pair without changing the value', () => {
+    const { at } = Sample.fromObject({ at: { x: 1 } });
+    const value = { at, userName: 'a\ud83d', places: { '\udc00🍊': at } };
+    expect(roundTrip(value)).toMatchObject({
+      at: { x: 1 },
+      userName: 'a\ufffd',
+      places: { '\ufffd🍊': { x: 1 } },
+    });
+    expect(value.userName).toBe('a\ud83d');
+    at.x = 2 ** 32 + 5;
+    expect(() => encodeProtobuf(Sample, value)).toThrow('at.x');
   });
 
   test('refuses bytes that are cut short', () => {

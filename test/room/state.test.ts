@@ -1,7 +1,7 @@
 import { matchmaker } from 'kumquat/client/room';
 import { Room } from 'kumquat/room';
 import { expect, test, vi } from 'vitest';
-import { Board, Card, boardClass } from '../support/board.js';
+import { Board, Card, Hand, Joker, boardClass } from '../support/board.js';
 import { codeOf, oneProcess } from '../support/rooms.js';
 import { collect, latch, next, range, turn } from '../support/server.js';
 
@@ -90,4 +90,28 @@ test("in a room with no pace of its own, a handler's changes come before its rep
     live.run = run;
     expect([await room.request('run'), room.state.round]).toEqual([live.state.round - 1, live.state.round]);
   }
+});
+
+test('half of a surrogate pair becomes U+FFFD, and garbles nothing after it', async () => {
+  const { Game, live } = boardClass();
+  const { player } = await oneProcess({ game: Game });
+  const room = await (await player('ada')).lobby.create('game');
+  const [half, whole] = ['Bob😀'.slice(0, 4), 'Bob\ufffd'];
+  live.run = ({ state }) => {
+    state.log.push(half, 'next');
+    state.pile.push(new Card({ face: half }), new Joker({ face: half, wild: 3 }));
+    state.hands.set(half, new Hand({ score: 4 }));
+    Object.assign(state.hands.get('1'), { note: half, score: 5 });
+    state.round = 6;
+  };
+  await room.request('run');
+  const shared = {
+    round: 6,
+    log: [whole, 'next'],
+    pile: [{ face: whole }, { face: whole, wild: 3 }],
+    hands: { 1: { score: 5 }, [whole]: { score: 4 } },
+  };
+  await expect.poll(() => room.state.toJSON()).toMatchObject(shared);
+  expect(room.state.hands.get('1').note).toBe(whole);
+  expect((await (await player('bo')).lobby.joinOrCreate('game')).state.toJSON()).toMatchObject(shared);
 });

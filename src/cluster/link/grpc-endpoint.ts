@@ -31,7 +31,7 @@ export class GrpcEndpoint {
     const Segment = root.lookupType('Segment');
     const serialize = (data: Uint8Array): Buffer => Segment.encode({ data }).finish() as Buffer;
     const deserialize = (bytes: Buffer): Uint8Array =>
-      (Segment.decode(bytes) as unknown as { data: Uint8Array }).data;
+      bytes.length === 0 ? bytes : (Segment.decode(bytes) as unknown as { data: Uint8Array }).data;
     this.#method = {
       path: `/${root.lookupService('Link').fullName.slice(1)}/Open`,
       requestStream: true,

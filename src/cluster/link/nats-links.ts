@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import type { Msg } from '@nats-io/transport-node';
 import * as rules from '../../runtime/options.js';
 import { NO_BYTES } from '../../codec/bytes.js';
+import { ignore } from '../../runtime/promises.js';
 import { isLoopback } from '../address.js';
 import { Nats } from '../nats-connection.js';
 import { DEFAULT_SERVERS, NATS_RULES, type NatsOptions } from '../nats-options.js';
@@ -100,7 +101,8 @@ class NatsLinks implements Links {
       callback: (error, message) =>
         error ? settings.runtime.log.failure('A NATS subscription', error) : this.#receive(message, accept),
     });
-    await connection.flush();
+    // If the connection drops just now, the client subscribes again by itself.
+    await connection.flush().catch(ignore);
     this.#probing = setInterval(() => this.#probe(), PROBE_MS).unref();
     return this.#address;
   }

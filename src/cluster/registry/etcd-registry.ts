@@ -118,7 +118,7 @@ class EtcdRegistry implements Registry {
         if (lease.valid) delayMs = (this.#leaseSeconds * 1000) / RENEWALS_PER_LEASE;
       } catch (cause) {
         const text = `Cannot use etcd: ${messageOf(cause)}`;
-        if (/authentication failed|permission denied|user name is empty/.test(text))
+        if (/authentication (failed|is not enabled)|permission denied|user name is empty/.test(text))
           onRefused(new Error(text, { cause }));
         settings.runtime.log.limited('warn', 'registry', {}, text);
       }

@@ -7,6 +7,7 @@ import { Grants } from './grants.js';
 import { OpWriter } from './op-writer.js';
 import { Shape, type Library } from './shape.js';
 import { Sight } from './sight.js';
+import { keepTextWhole } from './whole-text.js';
 
 /** The library grows its buffer when it has to, but then writes a warning to the console. */
 const BUFFER_BYTES = 1024 * 1024;
@@ -28,8 +29,10 @@ export async function loadSchemaSync(): Promise<StateSync> {
         throw new TypeError('Its "state" must be an instance of a class from @colyseus/schema');
       const encoder = new library.Encoder(state);
       encoder.sharedBuffer = buffer;
-      if (known?.Class !== state.constructor)
+      if (known?.Class !== state.constructor) {
+        keepTextWhole(library, encoder.context.schemas.keys());
         known = { Class: state.constructor, description: describe(library, shape, encoder) };
+      }
       return new TrackedSchema(encoder, shape, writer, known.description);
     },
   };
