@@ -33,8 +33,8 @@ type Of<Room extends RoomApi> = Api<Room['routes'], Room['pushes']>;
 const OWN_EVENTS: readonly string[] = ['leave', 'patch', 'error'] satisfies (keyof RoomEvents)[];
 const LEFT: CloseReason = { code: 'LEFT', message: 'The player left the room' };
 
-/** A player's place in one room. A join resolves to it. */
-export class RoomHandle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
+/** The class behind `RoomHandle`. */
+export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   readonly id: string;
   readonly type: string;
   /** This player's `id` in the room. */
@@ -114,6 +114,14 @@ export class RoomHandle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     listener: (value: EventsOf<Room>[Name]) => unknown,
   ): Stop {
     return this.#emitter.on(name, listener, true);
+  }
+
+  /** Removes a listener, or all the listeners of an event. */
+  off<Name extends keyof EventsOf<Room> & string>(
+    name: Name,
+    listener?: (value: EventsOf<Room>[Name]) => unknown,
+  ): void {
+    this.#emitter.off(name, listener);
   }
 
   /**

@@ -1,25 +1,42 @@
 import { withAddress } from '../../src/codec/address.js';
 import { GameError } from '../../src/codec/errors.js';
-import type { JoinRequest, ListChange, RoomInfo, Welcome } from '../../src/codec/room-protocol.js';
+import type {
+  JoinRequest,
+  ListChange,
+  RoomFilter,
+  RoomInfo,
+  Welcome,
+} from '../../src/codec/room-protocol.js';
 import type { Client } from '../client.js';
 import { checked } from '../settings.js';
 import type { AnyApi } from '../types.js';
-import type { RoomHandle } from './handle.js';
+import type { Handle } from './handle.js';
 import { Switchboard } from './switchboard.js';
 import type { AnyRooms, Cancellable, Filtered, Joining, StateReader, UntypedRooms } from './types.js';
 
 type TypeOf<Game extends AnyRooms> = keyof Game['~rooms'] & string;
+
+/**
+ * A player's place in one room. A join resolves to it.
+ *
+ * @example function draw(room: RoomHandle<typeof game, 'arena'>) {}
+ */
+export type RoomHandle<
+  Game extends AnyRooms = UntypedRooms,
+  Type extends TypeOf<Game> = TypeOf<Game>,
+> = Handle<Game['~rooms'][Type]>;
+
 type Join<Game extends AnyRooms, Before extends unknown[], More> = <Type extends TypeOf<Game>>(
   type: Type,
   ...rest: [...Before, ...Joining<Game['~rooms'][Type]['options'], More & Cancellable>]
-) => Promise<RoomHandle<Game['~rooms'][Type]>>;
+) => Promise<RoomHandle<Game, Type>>;
 
 /** Finds seats for one client. Each join resolves to a handle that has the room's state, or rejects with a `GameError`. */
 export interface Matchmaker<Game extends AnyRooms = UntypedRooms> {
   /** Joins a room that is open and fits the filter, and makes one if there is none. */
   joinOrCreate: Join<Game, [], Filtered>;
-  /** Makes a room and joins it. A private one is in no list, and has a `joinCode`. */
-  create: Join<Game, [], Filtered & { private?: boolean }>;
+  /** Makes a room and joins it. A private one is in no list, and has a `joinCode`. `metadata` may have the fields of its `filterBy`. */
+  create: Join<Game, [], { metadata?: RoomFilter; private?: boolean }>;
   /** Joins a room by its id or its code. If the user has a seat there, this takes it back. */
   joinById: Join<Game, [idOrCode: string], unknown>;
   /** Waits for a match with players of the same filter and a like rating. `signal` leaves the queue. */
@@ -46,6 +63,7 @@ type How = JoinRequest & Cancellable;
 const KINDS = {
   options: 'object, string, number or boolean',
   filter: 'object',
+  metadata: 'object',
   private: 'boolean',
   signal: 'object',
 };
@@ -73,7 +91,7 @@ export function matchmaker<Game extends AnyRooms = UntypedRooms>(
     return checked(action, how ?? {}, kinds as Record<keyof How, string>);
   }
 
-  const join = (route: string, { signal, ...request }: How): Promise<RoomHandle> =>
+  const join = (route: string, { signal, ...request }: How): Promise<Handle> =>
     board.join(() => client.request(route, { ...request, sync: sync?.name }, { signal }) as Promise<Welcome>);
 
   /** Opens a stream again when its node has gone or the session has moved. */
@@ -105,7 +123,7 @@ export function matchmaker<Game extends AnyRooms = UntypedRooms>(
     joinOrCreate: async (type: string, how?: How) =>
       join(`${type}.$joinOrCreate`, read('joinOrCreate', type, how, 'options', 'filter', 'signal')),
     create: async (type: string, how?: How) =>
-      join(`${type}.$create`, read('create', type, how, 'options', 'filter', 'private', 'signal')),
+      join(`${type}.$create`, read('create', type, how, 'options', 'metadata', 'private', 'signal')),
     joinById: async (type: string, id: string, how?: How) =>
       join(`${type}.$joinById`, { ...read('joinById', type, how, 'options', 'signal'), id }),
     async queue(type: string, how?: How) {

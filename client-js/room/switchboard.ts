@@ -2,7 +2,7 @@ import { addressOf, withoutAddress } from '../../src/codec/address.js';
 import { GameError, type CloseReason } from '../../src/codec/errors.js';
 import { RoomPush, type Welcome } from '../../src/codec/room-protocol.js';
 import type { Client, Tap } from '../client.js';
-import { RoomHandle } from './handle.js';
+import { Handle } from './handle.js';
 import type { StateReader } from './types.js';
 
 const LOST: CloseReason = { code: 'ROOM_LOST', message: "The room's node has gone, or has lost this player" };
@@ -10,9 +10,9 @@ const LOST: CloseReason = { code: 'ROOM_LOST', message: "The room's node has gon
 /** Takes one client's pushes to the handles of its rooms, and ends the handles whose room or session is gone. */
 export class Switchboard implements Tap {
   reader: StateReader | undefined;
-  readonly #handles = new Map<string, RoomHandle>();
+  readonly #handles = new Map<string, Handle>();
   /** Those that the server has seated, and that no join has returned yet. */
-  readonly #unclaimed = new Map<string, RoomHandle>();
+  readonly #unclaimed = new Map<string, Handle>();
   readonly #types = new Set<string>();
   #joins = 0;
 
@@ -34,7 +34,7 @@ export class Switchboard implements Tap {
     this.#types.add(type);
   }
 
-  async join(ask: () => Promise<Welcome>): Promise<RoomHandle> {
+  async join(ask: () => Promise<Welcome>): Promise<Handle> {
     this.#joins++;
     try {
       const { id } = await ask();
@@ -76,9 +76,9 @@ export class Switchboard implements Tap {
     return true;
   }
 
-  #onJoined(welcome: Welcome, former: RoomHandle | undefined): void {
+  #onJoined(welcome: Welcome, former: Handle | undefined): void {
     if (former) this.#end(former, LOST);
-    const handle = new RoomHandle(this.client, welcome, this.reader);
+    const handle = new Handle(this.client, welcome, this.reader);
     this.#handles.set(handle.id, handle);
     this.#unclaimed.set(handle.id, handle);
     this.#leaveUnclaimed();
@@ -97,14 +97,14 @@ export class Switchboard implements Tap {
   }
 
   /** Only an answer that the room is gone ends the handle. */
-  async #isStillIn(handle: RoomHandle): Promise<boolean> {
+  async #isStillIn(handle: Handle): Promise<boolean> {
     await handle['~check']().catch(({ code }: GameError) => {
       if (['NOT_IN_ROOM', 'UNAVAILABLE', 'NOT_FOUND'].includes(code)) this.#end(handle, LOST);
     });
     return !handle.leaveReason;
   }
 
-  #end(handle: RoomHandle, reason: CloseReason): void {
+  #end(handle: Handle, reason: CloseReason): void {
     if (this.#handles.get(handle.id) === handle) this.#handles.delete(handle.id);
     handle['~end'](reason);
   }

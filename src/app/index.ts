@@ -25,7 +25,16 @@ export type { BroadcastOptions } from '../session/broadcast.js';
 export type { Call, Claim } from '../session/call.js';
 export { Group } from '../session/group.js';
 export type { Handshake, HandshakeHook } from '../session/handshake.js';
-export type { ClientInfo, PushOptions, Pushes, Session, SessionData } from '../session/session.js';
+export type {
+  ClientInfo,
+  PushBodies,
+  PushOptions,
+  PushRoute,
+  Pushes,
+  Session,
+  SessionData,
+} from '../session/session.js';
+export type { Origins } from '../transport/origin.js';
 export type { ListenAddress, ListenOptions } from '../transport/listen-options.js';
 export type {
   Connection,

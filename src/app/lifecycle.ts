@@ -109,7 +109,7 @@ export class Lifecycle {
     );
     await Promise.all(
       this.#started.map((plugin) =>
-        this.#step(`Draining plugin ${plugin.name}`, () => plugin.drain?.(context), plugin.drainTimeoutMs),
+        this.#step(`Draining plugin ${plugin.name}`, () => plugin.drain?.(context), plugin.extraDrainMs),
       ),
     );
     await services.beforeShutdown(services.all);

@@ -23,7 +23,7 @@ export interface Plugin {
   /** When stopping begins, for all plugins at once, and before any `beforeShutdown`. */
   drain?(context: PluginContext): unknown;
   /** How much longer than `limits.lifecycleTimeoutMs` its `drain` may take. */
-  readonly drainTimeoutMs?: number | undefined;
+  readonly extraDrainMs?: number | undefined;
   /** After every `shutdown`. It runs even if `start` failed. */
   stop?(context: PluginContext): unknown;
 }

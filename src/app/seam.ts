@@ -23,7 +23,6 @@ export { ClientSession } from '../session/client-session.js';
 export type { Traits } from '../session/dialect.js';
 export { Outgoing } from '../session/outgoing.js';
 export { Resumption, sessionLost, type ResumptionState } from '../session/resumption.js';
-export type { PushBodies, PushRoute } from '../session/session.js';
 
 // Calls.
 export type { Delegate, ServedClaim } from '../component/call-terms.js';

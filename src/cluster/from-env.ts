@@ -27,7 +27,7 @@ export interface Deployment {
 
 /**
  * Reads a node's role, addresses, registry and secret from `KUMQUAT_*` variables, so that one image runs every role.
- * `options` are for the cluster, and a variable that is set goes before its option. A wrong variable throws.
+ * `options` are for the cluster, and a variable that is set overrides its option. A wrong variable throws.
  *
  * @example
  * const env = fromEnv();

@@ -22,6 +22,8 @@ export interface RoomInfo {
 export interface JoinRequest {
   id?: string;
   filter?: RoomFilter;
+  /** In `$create`, in place of `filter`. */
+  metadata?: RoomFilter;
   private?: boolean;
   options?: unknown;
   /** The name of the state format that the client reads. Without it, the client is sent no state. */

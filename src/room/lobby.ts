@@ -42,7 +42,7 @@ export class Lobby {
 
   async create(session: Session, message: unknown, call: Call): Promise<void> {
     this.#requests.expectAllowed('create');
-    const request = this.#requests.read(message);
+    const request = this.#requests.read(message, 'metadata');
     const guest = await this.#requests.guest(session, request);
     const { filter: metadata, private: isPrivate } = request;
     const order: Order = {

@@ -24,15 +24,16 @@ export class Requests {
     this.#validate = inputSpec('json', type.options.input, runtime.limits).validate;
   }
 
-  read(message: unknown): JoinRequest & { filter: RoomFilter } {
+  /** `field` is where the message has its filter. */
+  read(message: unknown, field: 'filter' | 'metadata' = 'filter'): JoinRequest & { filter: RoomFilter } {
     if (!isRecord(message)) throw malformed('The message must be an object');
-    const { id, sync, filter = {} } = message;
+    const { id, sync, [field]: filter = {} } = message;
     if (![id, sync].every((text) => text === undefined || isShortText(text)))
       throw malformed(`"id" and "sync" must be strings of up to ${MAX_TEXT_LENGTH} characters`);
-    if (!isRecord(filter)) throw malformed('"filter" must be an object');
-    for (const [field, value] of Object.entries(filter)) {
-      if (!this.type.options.filterBy.includes(field))
-        throw malformed(`${JSON.stringify(field.slice(0, MAX_TEXT_LENGTH))} is not in the room's "filterBy"`);
+    if (!isRecord(filter)) throw malformed(`"${field}" must be an object`);
+    for (const [name, value] of Object.entries(filter)) {
+      if (!this.type.options.filterBy.includes(name))
+        throw malformed(`${JSON.stringify(name.slice(0, MAX_TEXT_LENGTH))} is not in the room's "filterBy"`);
       if (!isShortText(value) && !Number.isFinite(value) && typeof value !== 'boolean')
         throw malformed(`A filter's value is a number, a boolean or up to ${MAX_TEXT_LENGTH} characters`);
     }

@@ -1,5 +1,5 @@
-import type { Plugin } from '../app/index.js';
-import type { HandlersOf, PushBodies } from '../app/seam.js';
+import type { Plugin, PushBodies } from '../app/index.js';
+import type { HandlersOf } from '../app/seam.js';
 import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
 import * as rules from '../runtime/options.js';
 import { checkedMetadata } from './context.js';
@@ -29,9 +29,9 @@ type ApiOf<Instance> = {
 };
 
 /** A room that the server makes. */
-export interface CreateOptions {
+export interface CreateOptions<Options = unknown> {
   /** For `onCreate`, as JSON. */
-  options?: unknown;
+  options?: Options;
   metadata?: RoomInfo['metadata'];
   /** Keep it out of lists, and give it a `joinCode`. Default false. */
   private?: boolean;
@@ -51,10 +51,13 @@ export interface RoomCounts {
 
 /** The plugin that runs rooms. Its type tells clients of them: `matchmaker<typeof game>(client)`. */
 export interface Rooms<Types extends Record<string, RoomClass> = Record<string, RoomClass>> extends Plugin {
-  /** Makes a room with nobody in it, on the least loaded node. It resolves after `onCreate`. */
-  create(
-    type: keyof Types & string,
-    options?: CreateOptions,
+  /**
+   * Makes a room with nobody in it, on the least loaded node. It resolves after `onCreate`.
+   * If nobody joins, it lasts `reservationMs`, or its `keepEmptyMs` if that is longer.
+   */
+  create<Type extends keyof Types & string>(
+    type: Type,
+    options?: CreateOptions<OptionsIn<InstanceType<Types[Type]>, 'onCreate', 0>>,
   ): Promise<RoomInfo & { joinCode: string | undefined }>;
   /** The rooms that are not private, on all nodes. */
   list(type: keyof Types & string, options?: { filter?: RoomFilter }): readonly RoomInfo[];
@@ -95,7 +98,7 @@ export function rooms<Types extends Record<string, RoomClass>>(
 
   const plugin: Omit<Rooms<Types>, '~rooms'> = {
     name: 'rooms',
-    get drainTimeoutMs() {
+    get extraDrainMs() {
       return drainTimeoutMs;
     },
     async start({ core }) {

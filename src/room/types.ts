@@ -1,5 +1,4 @@
-import type { App, CloseReason, PushOptions, Session, Timers } from '../app/index.js';
-import type { PushBodies, PushRoute } from '../app/seam.js';
+import type { App, CloseReason, PushBodies, PushOptions, PushRoute, Session, Timers } from '../app/index.js';
 
 /** What one player is sent of the state's hidden fields. */
 export interface View {

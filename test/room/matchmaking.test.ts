@@ -16,7 +16,7 @@ describe.each(SETUPS)('matchmaking %s', (_where, start) => {
     );
     const { player } = await start({ table: Table });
     const join = async (map) => (await player()).lobby.joinOrCreate('table', { filter: { map } });
-    const secret = await (await player()).lobby.create('table', { private: true, filter: { map: 'ice' } });
+    const secret = await (await player()).lobby.create('table', { private: true, metadata: { map: 'ice' } });
     const [ice, sand, ice2, ice3] = [
       await join('ice'),
       await join('sand'),
@@ -173,8 +173,8 @@ test('bad requests and full nodes get errors that name the cause', async () => {
       ({ code, message }) => `${code ?? 'TypeError'} ${message}`,
     );
   const create = (client, how?) => refusal(client.lobby.create('table', how));
-  expect(await create(ada, { filter: { admin: true } })).toMatch(/BAD_REQUEST.*filterBy/);
-  expect(await create(ada, { filter: { map: {} } })).toMatch(/BAD_REQUEST.*value/);
+  expect(await create(ada, { metadata: { admin: true } })).toMatch(/BAD_REQUEST.*filterBy/);
+  expect(await create(ada, { metadata: { map: {} } })).toMatch(/BAD_REQUEST.*value/);
   expect(await create(ada, { options: { name: 1 } })).toMatch(/BAD_REQUEST.*name/);
   expect(await create(ada, { options: { pad: 'x'.repeat(20_000) } })).toMatch(/TOO_LARGE/);
   expect(await create(ada, { name: 'ada' })).toMatch(/TypeError.*unknown option "name"/);
