@@ -11,6 +11,7 @@ import type { Client } from '../client.js';
 import { checked } from '../settings.js';
 import type { AnyApi } from '../types.js';
 import type { Handle } from './handle.js';
+import { listIn, withTexts } from './reading.js';
 import { Switchboard } from './switchboard.js';
 import type { AnyRooms, Cancellable, Filtered, Joining, StateReader, UntypedRooms } from './types.js';
 
@@ -117,7 +118,7 @@ export function matchmaker<Game extends AnyRooms = UntypedRooms>(
   }
 
   const roomsAt = async (route: string, request: How): Promise<RoomInfo[]> =>
-    ((await client.request(route, request)) as { rooms: RoomInfo[] }).rooms;
+    listIn<RoomInfo>(await client.request(route, request), 'rooms');
 
   return {
     joinOrCreate: async (type: string, how?: How) =>
@@ -128,8 +129,10 @@ export function matchmaker<Game extends AnyRooms = UntypedRooms>(
       join(`${type}.$joinById`, { ...read('joinById', type, how, 'options', 'signal'), id }),
     async queue(type: string, how?: How) {
       const request = read('queue', type, how, 'options', 'filter', 'signal');
-      for await (const [{ id }] of persist<{ id: string }>(`${type}.$queue`, request))
-        return join(withAddress(id, `${type}.$enter`), { signal: request.signal });
+      for await (const [match] of persist(`${type}.$queue`, request))
+        return join(withAddress(withTexts<{ id: string }>(match, 'id').id, `${type}.$enter`), {
+          signal: request.signal,
+        });
       throw new GameError('INTERNAL', 'The queue ended without a match');
     },
     list: async (type: string, how?: How) => roomsAt(`${type}.$list`, read('list', type, how, 'filter')),
@@ -137,10 +140,11 @@ export function matchmaker<Game extends AnyRooms = UntypedRooms>(
     async *watch(type: string, how?: How) {
       const list = new Map<string, RoomInfo>();
       const changes = persist<ListChange>(`${type}.$watch`, read('watch', type, how, 'filter', 'signal'));
-      for await (const [{ rooms, removed }, fresh] of changes) {
+      for await (const [change, fresh] of changes) {
+        const [rooms, removed] = [listIn<RoomInfo>(change, 'rooms'), listIn<string>(change, 'removed')];
         if (fresh) list.clear();
         for (const id of removed) list.delete(id);
-        for (const room of rooms) list.set(room.id, room);
+        for (const room of rooms) list.set(withTexts<RoomInfo>(room, 'id').id, room);
         if (fresh || rooms.length + removed.length > 0) yield [...list.values()];
       }
     },

@@ -3,6 +3,7 @@ import { GameError, type CloseReason } from '../../src/codec/errors.js';
 import { RoomPush, type Welcome } from '../../src/codec/room-protocol.js';
 import type { Client, Tap } from '../client.js';
 import { Handle } from './handle.js';
+import { withTexts } from './reading.js';
 import type { StateReader } from './types.js';
 
 const LOST: CloseReason = { code: 'ROOM_LOST', message: "The room's node has gone, or has lost this player" };
@@ -37,7 +38,7 @@ export class Switchboard implements Tap {
   async join(ask: () => Promise<Welcome>): Promise<Handle> {
     this.#joins++;
     try {
-      const { id } = await ask();
+      const { id } = withTexts<Welcome>(await ask(), 'id');
       const handle = this.#unclaimed.get(id);
       if (!handle) throw new GameError('INTERNAL', 'The room did not greet the player');
       this.#unclaimed.delete(id);
@@ -54,8 +55,9 @@ export class Switchboard implements Tap {
     const [id, route] = [addressOf(addressed), withoutAddress(addressed)];
     if (id === undefined) return false;
     const handle = this.#handles.get(id);
-    if (route === RoomPush.Joined) this.#onJoined(body as Welcome, handle);
-    else if (handle && route === RoomPush.Left) this.#end(handle, body as CloseReason);
+    if (route === RoomPush.Joined) this.#onJoined(withTexts<Welcome>(body, 'id', 'type', 'playerId'), handle);
+    else if (handle && route === RoomPush.Left)
+      this.#end(handle, withTexts<CloseReason>(body, 'code', 'message'));
     else handle?.['~receive'](route, body);
     return true;
   }

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { NO_BYTES, concat } from '../codec/bytes.js';
+import { NO_BYTES } from '../codec/bytes.js';
 import { decodeError, decodeKick, fromErrorBody, toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
 import type { HandshakeReply } from '../codec/handshake.js';
@@ -105,8 +105,10 @@ class HttpConnection implements Connection {
   }
 
   write(packets: readonly Uint8Array[]): void {
-    this.#decoder.push(concat(packets));
-    for (let packet; (packet = this.#decoder.next());) this.#onPacket(packet);
+    for (const bytes of packets) {
+      this.#decoder.push(bytes);
+      for (let packet; (packet = this.#decoder.next());) this.#onPacket(packet);
+    }
   }
 
   close(): void {

@@ -39,4 +39,5 @@ export type { HandlersOf } from './api-types.js';
 // Watching a node, and serving clients on another port.
 export type { Invocation, Tracer } from '../component/invocation.js';
 export type { CallKind, Meter } from '../runtime/meter.js';
+export { serveInTurn, type HttpTurnsHost } from '../transport/http-turns.js';
 export { WebSocketUpgrader, pathOf, refuseUpgrade } from '../transport/websocket-upgrader.js';

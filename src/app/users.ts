@@ -1,3 +1,5 @@
+import { checkValue, rule } from '../runtime/options.js';
+import { toReasonText } from '../session/base-session.js';
 import type { SessionIndex } from '../session/session-index.js';
 import type { PushOptions, Session } from '../session/session.js';
 import type { Sessions, Users } from './app.js';
@@ -22,7 +24,13 @@ export function usersOf(layers: Layers): Users {
     push(uids, route, body, options) {
       pushEverywhere(layers, [...new Set(typeof uids === 'string' ? [uids] : uids)], route, body, options);
     },
-    kick(uid, reason) {
+    kick(uid, given) {
+      checkValue(
+        'app.users.kick: the uid',
+        uid,
+        rule('a string', (value) => typeof value === 'string'),
+      );
+      const reason = given === undefined ? undefined : toReasonText(given);
       for (const session of layers.sessionsOf([uid])) session.kick(reason);
       layers.network.kick(uid, reason);
     },

@@ -1,9 +1,7 @@
 import type { Payload } from '../codec/bytes.js';
-import { routeProblem } from '../codec/dictionary.js';
 import type { ErrorBody } from '../codec/error-body.js';
 import type { CloseReason } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
-import { isRecord } from '../codec/json.js';
 import type { ByteReader } from '../codec/varint.js';
 import type { ClientInfo, Ordering } from '../app/index.js';
 import { readField, readTextField } from './link/frame-writer.js';
@@ -85,21 +83,6 @@ export interface Offer {
   fanouts: number;
   draining: boolean;
   load: number;
-}
-
-/** Checks all that is read later, far from any link that could be closed for it. */
-export function isOffer(offer: unknown): offer is Offer {
-  if (!isRecord(offer)) return false;
-  const isTable = (table: unknown): boolean => isRecord(table) && Object.values(table).every(isRecord);
-  const isNames = (list: unknown): boolean =>
-    Array.isArray(list) && list.every((name) => !routeProblem(name));
-  return (
-    isTable(offer.handlers) &&
-    isTable(offer.remotes) &&
-    [Object.keys(offer.handlers as object), offer.services, offer.pushes].every(isNames) &&
-    Object.values(offer.handlers as Offer['handlers']).every(({ timeoutMs }) => timeoutMs > 0) &&
-    typeof offer.load === 'number'
-  );
 }
 
 /** The top-level fields of `session.data` that have changed. */

@@ -1,11 +1,12 @@
 import { EventEmitter } from 'node:events';
 import { ignore } from '../runtime/promises.js';
 import type { ByteReader } from '../codec/varint.js';
-import { Frame, isOffer, type Notices, type Offer } from './frames.js';
+import { Frame, type Notices, type Offer } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
 import { LinkSet } from './link/link-set.js';
 import type { Link, LinkEvents } from './link/link.js';
 import type { LinkSettings, Links, Wire } from './link/wire.js';
+import { checkNotice } from './notice-shapes.js';
 import { Peer, tell } from './peer.js';
 import { isNodeRecord, type NodeRecord } from './registry/registry.js';
 
@@ -151,6 +152,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
         if (type !== Frame.Notice) return peer && this.#frames.get(type)?.(peer, reader);
         const name = readTextField(reader);
         const notice: unknown = JSON.parse(readTextField(reader));
+        checkNotice(name, notice);
         if (name === 'offer') peer = this.#onOffer(peer, record!, link(), notice as Offer);
         else if (peer) this.#notices.get(name)?.(peer, notice as never);
       },
@@ -179,7 +181,6 @@ export class Mesh extends EventEmitter<MeshEvents> {
   }
 
   #onOffer(known: Peer | undefined, record: NodeRecord, link: Link, offer: Offer): Peer {
-    if (!isOffer(offer)) throw new Error('the offer is malformed');
     const former = known?.offer;
     const peer = known ?? new Peer(record, link, offer);
     peer.offer = offer;

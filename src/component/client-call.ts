@@ -24,6 +24,9 @@ import type { CallTerms, Endpoint } from './call-terms.js';
 import { Invocation, type Calls } from './invocation.js';
 import { packValue } from './rpc-call.js';
 
+/** What a stream costs in memory, with its generators and its signal. Its gate counts that for its backend too. */
+const STREAM_BYTES = 8192;
+
 /** Must not throw. */
 export type MailboxOf = (call: ClientCall) => Mailbox | undefined;
 
@@ -51,7 +54,7 @@ export interface CallOwner {
 /** A request or a notify from a client. */
 export class ClientCall extends Invocation implements Respondable, SessionCall, SessionWatcher {
   declare readonly endpoint: ClientEndpoint;
-  readonly #weight: number;
+  #weight: number;
   #next: Incoming | undefined;
   /** Items sent and not reported as taken. */
   owed = 0;
@@ -80,6 +83,8 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
   }
 
   override forward<Next>(route: string, message?: unknown): Next {
+    // Its caller has cancelled it, or its time has run out: no fault of the handler's.
+    if (this.errorCode !== undefined) return undefined as Next;
     const problem =
       routeProblem(route) ??
       (this.#next || (this.answered && !this.finished) ? 'it has been answered' : undefined);
@@ -130,13 +135,17 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
       return this.onTaken(taken);
     }
     // Out of the queue at once, or cancelled calls could pile up behind a slow one beyond any limit.
-    this.session.mailbox.remove((task) => task === this);
+    this.session.mailbox.withdraw(this);
     this.cancel(new GameError('CANCELLED', 'The caller cancelled the call'));
   }
 
   override beginStreaming(): void {
     if (this.finished) return;
     const { session } = this;
+    if (!this.streaming) {
+      this.#weight += STREAM_BYTES;
+      session.callGrew(STREAM_BYTES);
+    }
     super.beginStreaming();
     this.owner.onStreaming?.();
     if (session.closeReason) this.onSessionEnded(session, session.closeReason);

@@ -315,8 +315,15 @@ export abstract class Invocation implements Call, Task, Sleeper {
     this.terms?.claim?.calls.end();
     this.endpoint.calls.end();
     this.calls.unfinished.end();
-    // One that still waits in a mailbox gives up its turns when it gets there.
-    if (this.#started && !this.streaming) this.#releaseTurns();
+    // One that still waits in its caller's mailbox gives up its turn when it gets there.
+    if (this.#started ? !this.streaming : this.#leaveSharedMailbox()) this.#releaseTurns();
+  }
+
+  /** No limit counts a call that has finished, so it may not stay in a queue that all callers share. */
+  #leaveSharedMailbox(): boolean {
+    if (!this.sharedMailbox?.withdraw(this)) return false;
+    this.sharedMailbox = undefined;
+    return true;
   }
 
   #releaseTurns(): void {

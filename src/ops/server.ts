@@ -3,7 +3,7 @@ import { readFile } from 'node:fs/promises';
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
-import { WebSocketUpgrader, pathOf, refuseUpgrade } from '../app/seam.js';
+import { WebSocketUpgrader, pathOf, refuseUpgrade, serveInTurn } from '../app/seam.js';
 import { toErrorBody } from '../codec/error-body.js';
 import { GameError, messageOf } from '../codec/errors.js';
 import { isRecord, parseUntrustedBody } from '../codec/json.js';
@@ -70,9 +70,9 @@ export class OpsServer {
     ]);
     const upgrader = new WebSocketUpgrader(subject.core.entrance, {});
     const timeouts = { headersTimeout: 10_000, requestTimeout: 30_000, connectionsCheckingInterval: 1000 };
-    this.#server = createServer(timeouts, (request, response) => void this.#respond(request, response));
+    this.#server = createServer({ ...timeouts, requireHostHeader: false });
     this.#server.maxConnections = MAX_CONNECTIONS;
-    this.#server.on('upgrade', (request, socket, head) => {
+    const onUpgrade = (request: IncomingMessage, head: Buffer): void => {
       try {
         guard.expectOwnSite(request);
         guard.expectTicket(queryOf(request).get('ticket') ?? '');
@@ -81,8 +81,19 @@ export class OpsServer {
         request.url = pathOf(request);
         upgrader.upgrade(request, head, request.socket.remoteAddress ?? '');
       } catch (error) {
-        refuseUpgrade(socket, 403, messageOf(error));
+        refuseUpgrade(request.socket, 403, messageOf(error));
       }
+    };
+    serveInTurn(this.#server, {
+      onRequest: (request, response) => void this.#respond(request, response),
+      onUpgrade,
+      onRefused: ({ remoteAddress: address }, { message }) =>
+        subject.runtime.log.limited(
+          'warn',
+          'ops socket',
+          { address },
+          `Closed a socket of the ops port: ${message}`,
+        ),
     });
   }
 

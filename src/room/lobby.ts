@@ -11,6 +11,7 @@ import type { Application } from './queue.js';
 import { Requests } from './requests.js';
 import type { RoomType } from './room-type.js';
 import { ListMap } from './roster.js';
+import { nameSetting, type Settings } from './settings.js';
 import { watchList } from './watch.js';
 
 /** A session's calls keep their order, so this holds it to four guesses of a code a second. */
@@ -29,6 +30,7 @@ export class Lobby {
   readonly #streams = new Set<AbortController>();
   /** Those of the queue, by session id. */
   readonly #queued = new ListMap<AbortController>();
+  readonly #watching = new ListMap<Call>();
   #refusal: GameError | undefined;
 
   constructor(
@@ -36,6 +38,7 @@ export class Lobby {
     private readonly type: RoomType,
     private readonly peers: Peers,
     private readonly directory: Directory,
+    private readonly settings: Settings,
   ) {
     this.#requests = new Requests(runtime, type);
   }
@@ -121,12 +124,22 @@ export class Lobby {
     return { rooms: this.directory.list(this.#requests.read(message).filter) };
   }
 
-  watch(_session: Session, message: unknown, call: Call): AsyncGenerator<ListChange> {
+  async *watch({ id }: Session, message: unknown, call: Call): AsyncGenerator<ListChange> {
     this.#requests.expectAllowed('list');
     const { filter } = this.#requests.read(message);
-    return this.#stream(call, new AbortController(), (signal) =>
-      watchList(this.directory, this.runtime.clock, filter, signal),
-    );
+    if (this.#watching.get(id).length >= this.settings.maxWatchesPerPlayer)
+      throw new GameError(
+        'RATE_LIMITED',
+        `The player is at ${nameSetting(this.settings, 'maxWatchesPerPlayer')}`,
+      );
+    this.#watching.add(id, call);
+    try {
+      yield* this.#stream(call, new AbortController(), (signal) =>
+        watchList(this.directory, this.runtime.clock, filter, signal),
+      );
+    } finally {
+      this.#watching.remove(id, call);
+    }
   }
 
   async seated({ id: sessionId, uid }: Session): Promise<{ rooms: RoomInfo[] }> {

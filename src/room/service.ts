@@ -47,7 +47,7 @@ export class RoomService implements Addressed {
     this.#matchmaker = new Matchmaker(clock, type, this.peers, this.directory);
     this.queue =
       type.queue && new Queue(clock, type.queue, settings, (order) => this.#matchmaker.create(order));
-    this.#lobby = new Lobby(core.runtime, type, this.peers, this.directory);
+    this.#lobby = new Lobby(core.runtime, type, this.peers, this.directory, settings);
     this.#members = new Members(this.host);
     this.#addLobbyRoutes();
     this.#addMemberRoutes();

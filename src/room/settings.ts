@@ -7,6 +7,8 @@ export interface RoomsOptions {
   maxRooms?: number;
   /** Seats and reservations of one session or user. Past it: `RATE_LIMITED`. Default 8. */
   maxRoomsPerPlayer?: number;
+  /** Lists that one session watches. Past it: `RATE_LIMITED`. Default 8. */
+  maxWatchesPerPlayer?: number;
   /** Players in the queue. Past it: `UNAVAILABLE`. Default 50,000. */
   maxQueuedPlayers?: number;
   /** Rooms in one list, oldest first. Default 200. */
@@ -22,6 +24,7 @@ export type Settings = Required<Omit<RoomsOptions, 'drainTimeoutMs'>> & Pick<Roo
 const RULES: rules.Rules<RoomsOptions> = {
   maxRooms: rules.aCount,
   maxRoomsPerPlayer: rules.aCount,
+  maxWatchesPerPlayer: rules.aCount,
   maxQueuedPlayers: rules.aCount,
   maxListedRooms: rules.aCount,
   reservationMs: rules.aDuration,
@@ -31,6 +34,7 @@ const RULES: rules.Rules<RoomsOptions> = {
 const DEFAULTS: Settings = {
   maxRooms: 10_000,
   maxRoomsPerPlayer: 8,
+  maxWatchesPerPlayer: 8,
   maxQueuedPlayers: 50_000,
   maxListedRooms: 200,
   reservationMs: 10_000,

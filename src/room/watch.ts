@@ -13,7 +13,8 @@ export async function* watchList(
   filter: RoomFilter,
   signal: AbortSignal,
 ): AsyncGenerator<ListChange> {
-  let known = new Map<string, RoomInfo>();
+  // The directory's own list, which all its watchers share.
+  let known: readonly RoomInfo[] = [];
   let [changed, due] = [true, true];
   let wake: (() => void) | undefined;
   const onChange = (): void => {
@@ -30,22 +31,27 @@ export async function* watchList(
         continue;
       }
       changed = false;
-      const list = new Map(directory.list(filter).map((info) => [info.id, info]));
-      const rooms = [...list.values()].filter((info) => known.get(info.id) !== info);
-      const removed = [...known.keys()].filter((id) => !list.has(id));
-      known = list;
-      if (!due && rooms.length + removed.length === 0) continue;
+      const change = changeOf(known, (known = directory.list(filter)));
+      if (!due && change.rooms.length + change.removed.length === 0) continue;
       due = false;
       cancelQuiet?.();
       cancelQuiet = clock.setTimer(() => {
         due = true;
         onChange();
       }, QUIET_MS);
-      yield { rooms, removed };
+      yield change;
     }
     throw signal.reason as GameError;
   } finally {
     cancelQuiet?.();
     stopWatching();
   }
+}
+
+function changeOf(before: readonly RoomInfo[], after: readonly RoomInfo[]): ListChange {
+  const [known, present] = [new Set(before), new Set(after.map(({ id }) => id))];
+  return {
+    rooms: after.filter((info) => !known.has(info)),
+    removed: before.map(({ id }) => id).filter((id) => !present.has(id)),
+  };
 }

@@ -46,20 +46,23 @@ export class Mailbox {
     return tasks;
   }
 
-  /** Takes waiting tasks out of the queue, and returns them. */
-  remove(test: (task: Task) => boolean): Task[] {
-    const tasks = this.waiting();
-    const kept = tasks.filter((task) => !test(task));
-    for (const task of tasks) task.nextTask = undefined;
-    kept.forEach((task, index) => (task.nextTask = kept[index + 1]));
-    this.#first = kept[0];
-    this.#last = kept.at(-1);
-    return tasks.filter(test);
+  /** Takes a task out of the queue. Returns whether it was waiting. */
+  withdraw(task: Task): boolean {
+    let before: Task | undefined;
+    for (let next = this.#first; next !== task; next = next.nextTask) {
+      if (!next) return false;
+      before = next;
+    }
+    if (before) before.nextTask = task.nextTask;
+    else this.#first = task.nextTask;
+    if (this.#last === task) this.#last = before;
+    task.nextTask = undefined;
+    return true;
   }
 
   /** Gives up the waiting tasks that can be. */
   discardWaiting(): void {
-    for (const task of this.remove((waiting) => waiting.discard !== undefined)) task.discard!();
+    for (const task of this.waiting().filter((one) => one.discard && this.withdraw(one))) task.discard!();
   }
 
   unpause(): void {

@@ -151,6 +151,8 @@ export abstract class BaseSession implements Session {
     this.work.begin();
   }
 
+  callGrew(_bytes: number): void {}
+
   callEnded(_bytes: number): void {
     this.work.end();
   }

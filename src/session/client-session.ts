@@ -207,6 +207,10 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
       this.deafAt = clock.now();
       this.#channel.hold();
     }
+    this.callGrew(bytes);
+  }
+
+  override callGrew(bytes: number): void {
     this.#callBytes += bytes;
     this.onGrown();
   }

@@ -74,9 +74,15 @@ async function serveFolder(folder: string | URL): Promise<Middleware> {
 function sendFile(files: Middleware, request: IncomingMessage, response: ServerResponse): Promise<boolean> {
   return new Promise((settle) => {
     response.once('close', () => settle(true));
-    files(request, response, (error) => {
-      if (error) sendStatus(response, (error as { status?: number }).status ?? 500);
-      settle(Boolean(error));
-    });
+    try {
+      files(request, response, (error) => {
+        if (error) sendStatus(response, (error as { status?: number }).status ?? 500);
+        settle(Boolean(error));
+      });
+    } catch {
+      // It throws at a target that it cannot read as a path.
+      sendStatus(response, 400);
+      settle(true);
+    }
   });
 }

@@ -10,7 +10,7 @@ import {
 import { messageOf, type GameError } from '../codec/errors.js';
 import { ignore } from '../runtime/promises.js';
 import { createHttpHandler, sendStatus } from './http-handler.js';
-import { refusePipelined, serveInTurn } from './http-requests.js';
+import { serveInTurn } from './http-turns.js';
 import { checkListenOptions, type ListenAddress, type ListenOptions } from './listen-options.js';
 import { peek } from './peek.js';
 import { parseProxyHeader } from './proxy-protocol.js';
@@ -64,21 +64,32 @@ class SharedPort {
     this.#serveHttp = (this.#server.listeners('connection')[0] as (socket: Socket) => void).bind(
       this.#server,
     );
-    this.#server
-      .removeAllListeners('connection')
-      .on('connection', (socket) => this.#greet(socket))
-      .on('upgrade', (request, _socket, head) => this.#upgrade(request, head));
+    this.#server.removeAllListeners('connection').on('connection', (socket) => this.#greet(socket));
+    // Headers past a count would be dropped, and a declined upgrade is read again from those that are left.
+    this.#server.maxHeadersCount = 0;
   }
 
   async listen(): Promise<ListenAddress> {
     const { port, host = '127.0.0.1', http = true } = this.options;
     const { log } = this.host.runtime;
     const respond = http ? await createHttpHandler(this.options, this.host.runtime) : undefined;
-    serveInTurn(this.#server, this.#visitors, (request, response, { address }) => {
-      response.on('error', (error) => log.failure('An HTTP response', error));
-      if (respond && this.#upgrader.serveCall(request, response, address)) return;
-      if (respond) respond(request, response);
-      else sendStatus(response.setHeader('Connection', 'close'), 426);
+    const visitors = this.#visitors;
+    serveInTurn(this.#server, {
+      onRequest: (request, response) => {
+        const visitor = visitors.find(request.socket);
+        response.on('error', (error) => log.failure('An HTTP response', error));
+        if (respond && visitor && this.#upgrader.serveCall(request, response, visitor.address)) return;
+        if (respond) respond(request, response);
+        else sendStatus(response.setHeader('Connection', 'close'), 426);
+      },
+      onUpgrade: (request, head) => this.#upgrade(request, head),
+      onRefused: (socket, error) =>
+        visitors.refuse({ socket, address: visitors.find(socket)?.address ?? '' }, error),
+      onBusy: (socket, busy) => {
+        const visitor = visitors.find(socket);
+        if (visitor) visitor.busy = busy;
+        if (!busy && !this.#server.listening) socket.destroySoon();
+      },
     });
     try {
       await once(this.#server.listen({ port, host, backlog: BACKLOG }), 'listening');
@@ -116,7 +127,9 @@ class SharedPort {
     const { log } = this.host.runtime;
     try {
       return createTlsServer(options, (socket) => {
-        const visitor = this.#visitors.find(socket.on('error', ignore));
+        // Each new handshake would cost the server milliseconds, and the client nearly nothing.
+        socket.on('error', () => socket.destroy()).disableRenegotiation();
+        const visitor = this.#visitors.find(socket);
         if (!visitor) return void socket.destroy();
         visitor.socket = socket;
         this.#detect(visitor);
@@ -206,9 +219,6 @@ class SharedPort {
 
   #upgrade(request: IncomingMessage, head: Buffer): void {
     const visitor = this.#visitors.find(request.socket);
-    // The socket cannot change hands while Node is still answering on it.
-    if (visitor && visitor.requests > 0) return refusePipelined(this.#visitors, visitor, 'an upgrade');
-    if (request.socket.destroyed) return;
     if (request.headers.upgrade?.toLowerCase() !== 'websocket') return this.#declineUpgrade(request, head);
     if (!visitor || this.options.websocket === false || !this.#upgrader.serves(request)) {
       return refuseUpgrade(request.socket, 404, 'No WebSocket at this path');

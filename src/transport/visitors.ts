@@ -11,8 +11,8 @@ export interface Visitor extends Sleeper {
   address: string;
   /** The HTTP server has it, with timeouts of its own. */
   inHttp: boolean;
-  /** HTTP requests that have arrived and are not yet answered. */
-  requests: number;
+  /** It has an HTTP request that is not yet answered. */
+  busy: boolean;
   /** Stops tracking it. Runs by itself when the socket closes. */
   readonly leave: () => void;
 }
@@ -40,7 +40,7 @@ export class Visitors {
       socket,
       address,
       inHttp: false,
-      requests: 0,
+      busy: false,
       sweepSlot: undefined,
       wake: () => {
         const late = timeoutError('The first packet', 'limits.handshakeTimeoutMs', limits.handshakeTimeoutMs);
@@ -81,7 +81,7 @@ export class Visitors {
 
   /** Closes those not in an HTTP exchange, and resolves when the others have left too. */
   drain(): Promise<void> {
-    for (const visitor of this.#byEndpoints.values()) if (visitor.requests === 0) visitor.socket.destroy();
+    for (const visitor of this.#byEndpoints.values()) if (!visitor.busy) visitor.socket.destroy();
     return this.#present.idle();
   }
 

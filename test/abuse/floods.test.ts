@@ -11,6 +11,7 @@ import {
   rawClient,
   rawSocket,
   request,
+  response,
 } from '../support/raw-client.js';
 import { range } from '../support/server.js';
 import { KIB, MIB, NODE_LIMITS, many, naming, repeated, target } from './target.js';
@@ -242,6 +243,37 @@ test('a flood of pongs is not read while calls wait, and is kicked after', async
   expect(client.socket.bufferedAmount).toBeGreaterThan(0);
   await ask('release');
   await expectState({ closes: { 'RATE_LIMITED limits.messagesPerSecond': 1 } });
+});
+
+test('calls that are cancelled while they wait for a component leave its queue', async () => {
+  const { port, expectState } = await target();
+  await (await rawClient(port)).send(request(1, 'game.holdAll'));
+  const call = request(1, 'game.holdAll', Buffer.from('{}'.padEnd(MIB - 100)));
+  for (const _ of range(100)) {
+    const client = await rawClient(port, 'tcp', { kumquat: { version: 1 } });
+    client.write(call, response(1, Buffer.alloc(0), { error: true }));
+    expect((await client.body()).code).toBe('CANCELLED');
+    client.destroy();
+  }
+  await expectState({ sessions: 2 });
+});
+
+test("streams count against the node's buffers, and a player watches only so many lists", async () => {
+  const { port, log } = await target();
+  const streams = (route, count) =>
+    range(count).map((id) => request(id + 1, route, {}, { options: '{"stream":true}' }));
+  const watcher = await rawClient(port, 'tcp', RESUMING);
+  watcher.write(...streams('table.$watch', 9));
+  const bodies: any[] = [];
+  while (bodies.length < 9) bodies.push(await watcher.body());
+  expect(bodies.filter(({ code }) => code)).toEqual([
+    { code: 'RATE_LIMITED', msg: expect.stringContaining('maxWatchesPerPlayer') },
+  ]);
+  for (const _ of range(100)) {
+    const client = await rawClient(port, 'tcp', RESUMING);
+    await client.send(...streams('game.trickle', 250));
+  }
+  await expect.poll(log).toContainEqual(naming('maxBufferedBytes'));
 });
 
 test('a flood of room creation stops at the limits of a player and of the node', async () => {

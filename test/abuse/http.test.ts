@@ -48,14 +48,50 @@ test.each([
   await expectState({ sessions: 1 });
 });
 
+test('so is one on the ops port', async () => {
+  const { ask, log } = await target();
+  const [port, flood] = [
+    await ask('opsPort'),
+    repeated(get('/page.js').replace('Host: a', 'Host: localhost'), 3000),
+  ];
+  await Promise.all((await many(50, () => send(port, flood))).map(statusesOn));
+  expect(log()).toContainEqual(expect.stringContaining('ops port'));
+});
+
 test.each([
-  ['an offer of h2c', get('/', 'Connection: upgrade', 'Upgrade: h2c')],
-  ['an upgrade to WebSocket', get('/', 'Connection: upgrade', 'Upgrade: websocket')],
   ['a chunked body', post('game.size', '1\r\na\r\n', CHUNKED)],
-])('%s behind an unanswered request closes that socket', async (_what, request) => {
+  ['more than 64 KiB', post('game.size', 'a'.repeat(16_000)).repeat(5)],
+])('%s may not wait behind an unanswered request', async (_what, request) => {
   const { port, log } = await target();
-  await statusesOn(await send(port, (get('/kumquat.js') + request).repeat(2)));
-  await expect.poll(log).toContainEqual(expect.stringContaining('behind unanswered HTTP requests'));
+  expect(await statusesOn(await send(port, post('game.hold') + request))).toEqual([]);
+  await expect.poll(log).toContainEqual(expect.stringContaining('65536 bytes'));
+});
+
+test('an upgrade waits for the requests before it', async () => {
+  const { port } = await target();
+  const offer = (protocol, ...more) => get('/none', 'Connection: upgrade', `Upgrade: ${protocol}`, ...more);
+  const last = offer('websocket', 'Sec-WebSocket-Version: 13', `Sec-WebSocket-Key: ${'A'.repeat(22)}==`);
+  const socket = await send(port, (get('/kumquat.js') + offer('h2c')).repeat(2) + get('/none') + last);
+  socket.on('data', (bytes) => bytes.includes('101 Switching') && socket.end());
+  expect(await statusesOn(socket)).toEqual([200, 404, 200, 404, 404, 101]);
+});
+
+test('no body is taken for a request, however many headers come before its length', async () => {
+  const body = get('/kumquat.js');
+  const headers = [
+    'Connection: upgrade',
+    'Upgrade: h2c',
+    ...Array(2100).fill('a:'),
+    `Content-Length: ${body.length}`,
+  ];
+  const text = get('/none', ...headers) + body + get('/none', 'Connection: close');
+  expect(await statusesOn(await send((await target()).port, text))).toEqual([404, 404]);
+});
+
+test('a target that is no path is refused', async () => {
+  const { port, log } = await target();
+  expect(await statusesOn(await send(port, get('p://localhost', 'Connection: close')))).toEqual([400]);
+  expect(log().filter((line) => line.includes('"level":50'))).toEqual([]);
 });
 
 test('pipelined calls whose socket closes leave no session', async () => {
@@ -77,9 +113,12 @@ test('a body may come in small chunks, but not in a flood of them', async () => 
 });
 
 test("replies that are never read count against the node's buffers, and time out", async () => {
-  const { port, log, advance, expectWell, expectState } = await target({ manual: true });
+  const { port, ask, log, advance, expectWell, expectState } = await target({ manual: true });
   await many(40, () => send(port, post('game.fill', String(8 * MIB - 1024)).repeat(30)));
-  await expect.poll(log).toContainEqual(naming('maxBufferedBytes'));
+  await expect
+    .poll(async () => (await ask('state')).closes['SLOW_CONSUMER limits.maxBufferedBytes'])
+    .toBeGreaterThanOrEqual(36);
+  expect(log()).toContainEqual(naming('maxBufferedBytes'));
   await expectWell();
   await advance(40_000);
   await expectState({ sessions: 1 });

@@ -1,5 +1,6 @@
 // The server that is abused. It takes its limits as JSON, and with `manual` its time moves only when it is told.
 import { Component, Group, Handler, createApp } from 'kumquat';
+import { ops } from 'kumquat/ops';
 import { Room, rooms } from 'kumquat/room';
 import { ManualClock } from 'kumquat/testing';
 import { obey, retainedMiB } from '../support/remote-control.js';
@@ -29,6 +30,13 @@ class Game {
   @Handler({ ordering: 'none' }) async holdAside() {
     await released;
   }
+  @Handler({ ordering: 'component' }) async holdAll() {
+    await released;
+  }
+  @Handler() async *trickle(_session, _message, { signal }) {
+    await new Promise((resolve) => signal.addEventListener('abort', resolve));
+    yield 1;
+  }
   @Handler({ ordering: 'none' }) mark() {
     marks++;
   }
@@ -45,11 +53,13 @@ class Game {
 class Table {}
 
 const game = rooms({ table: Table }, roomLimits);
-const app = createApp({ components: { game: new Game() }, plugins: [game], limits, clock });
-const { port } = await app.listen({ port: 0 });
+const admin = ops({ port: 0, metrics: false });
+const app = createApp({ components: { game: new Game() }, plugins: [game, admin], limits, clock });
+const { port } = await app.listen({ port: 0, static: 'docs' });
 
 obey({
   port: () => port,
+  opsPort: () => Number(new URL(admin.url!).port),
   retainedMiB,
   state: () => ({ closes, marks, sessions: app.sessions.size, ...game.counts() }),
   advance: (ms) => clock!.advance(ms),

@@ -3,7 +3,7 @@ import * as grpc from '@grpc/grpc-js';
 import { Component, Handler, Remote } from 'kumquat';
 import { GrpcRemote, natsBus } from 'kumquat/cluster';
 import { expect, onTestFinished, test } from 'vitest';
-import { isOffer } from '../../src/cluster/frames.js';
+import { checkNotice } from '../../src/cluster/notice-shapes.js';
 import { localCluster, settled } from '../support/cluster.js';
 import { scratch } from '../support/processes.js';
 import { codeOf } from '../support/rooms.js';
@@ -102,18 +102,31 @@ test('large answers that come at once wait for the link, and do not close it', a
   ]);
 });
 
-test('an offer is checked in every part that is read later', () => {
-  const offer = { handlers: { 'a.b': { timeoutMs: 1 } }, remotes: {}, services: ['a'], pushes: [], load: 0 };
+test('a notice is checked in every part that is read later', () => {
+  const handler = { ordering: 'none', timeoutMs: 1, timeoutOption: '' };
+  const offer = {
+    handlers: { 'a.b': handler },
+    remotes: {},
+    services: ['a'],
+    pushes: [],
+    load: 0,
+    gate: false,
+    draining: false,
+    fanouts: 0,
+  };
   const spoilt = [
     { handlers: null },
     { handlers: { 'a.b': null } },
-    { handlers: { '': { timeoutMs: 1 } } },
+    { handlers: { '': handler } },
     { remotes: [] },
     { pushes: undefined },
     { pushes: [1] },
     { load: 'x' },
   ];
-  expect([offer, ...spoilt.map((part) => ({ ...offer, ...part }))].filter(isOffer)).toEqual([offer]);
+  expect(() => checkNotice('offer', { ...offer, ofALaterRelease: 1 })).not.toThrow();
+  expect(() => checkNotice('ofALaterRelease', 1)).not.toThrow();
+  for (const part of spoilt) expect(() => checkNotice('offer', { ...offer, ...part })).toThrow('malformed');
+  expect(() => checkNotice('adopt', { handle: { toString: 1, valueOf: 1 }, id: 'a' })).toThrow('malformed');
 });
 
 test.skipIf(!ETCD)(

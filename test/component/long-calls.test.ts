@@ -6,7 +6,7 @@ import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
 import { localCluster, settled } from '../support/cluster.js';
 import { rawClient } from '../support/raw-client.js';
-import { Echo, latch, never, range, serve, turn } from '../support/server.js';
+import { Echo, collect, latch, never, range, serve, turn } from '../support/server.js';
 
 const CHUNK_BYTES = 64 * 1024;
 
@@ -279,4 +279,25 @@ test('a Node stream that nobody will read is closed, and its error harms nothing
   for (const path of ['LICENSE', 'missing'])
     await expect(client.request('files.read', path)).rejects.toThrow('is a stream');
   await expect.poll(() => made.map(({ closed }) => closed)).toEqual([true, true]);
+});
+
+test('a handler that forwards after its caller has cancelled is no error', async () => {
+  const entered = latch();
+  @Component()
+  class Late {
+    @Handler() async pass(_session, _message, call) {
+      entered.open();
+      await new Promise((resolve) => call.signal.addEventListener('abort', resolve));
+      return call.forward('echo.push', 'too late');
+    }
+  }
+  const { connect, logs } = await serve({ components: { late: new Late() } });
+  const client = await connect();
+  const [pushes, controller] = [collect(client, 'onEcho'), new AbortController()];
+  const request = client.request('late.pass', {}, { signal: controller.signal });
+  await entered;
+  controller.abort();
+  await expect(request).rejects.toMatchObject({ code: 'CANCELLED' });
+  await client.request('echo.echo');
+  expect([pushes, logs.filter(({ level }) => level >= 50)]).toEqual([[], []]);
 });

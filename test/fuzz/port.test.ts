@@ -46,6 +46,17 @@ const TALKS = [
     http('HEAD /kumquat.js', 'If-None-Match: "a"\r\n'),
   ],
   [http('POST /api/web.echo', 'Content-Type: application/json\r\nContent-Length: 7\r\n', '{"a":1}')],
+  [
+    http(
+      'POST /api/web.echo',
+      'Transfer-Encoding: chunked\r\nExpect: 100-continue\r\n',
+      '1\r\n7\r\n0\r\n\r\n',
+    ),
+    http('GET /', 'Connection: upgrade\r\nUpgrade: h2c\r\n'),
+    http('GET /', 'Expect: luck\r\n'),
+    UPGRADE,
+    frame(0x82, GREETING),
+  ],
   [Buffer.from('16030100050100000100', 'hex')],
 ];
 

@@ -3,7 +3,7 @@ import { Component, GameError, Group, Handler, Remote } from 'kumquat';
 import { matchmaker } from 'kumquat/client/room';
 import { Room, rooms } from 'kumquat/room';
 import { simulate } from 'kumquat/testing';
-import { expect, onTestFinished } from 'vitest';
+import { expect, onTestFinished, vi } from 'vitest';
 import { End } from '../../src/testing/network.js';
 import { Site } from '../../src/testing/site.js';
 import { NOTHING } from '../support/rooms.js';
@@ -91,6 +91,9 @@ async function play(sim, gates) {
 
 function tampering(name: string, cases: number, from: 'client' | 'gate' | 'node') {
   fuzz(name, cases, () => {
+    // A client with no listener for an error writes it there.
+    const unheard = vi.spyOn(console, 'error').mockImplementation(() => {});
+    onTestFinished(() => unheard.mockRestore());
     const send = Reflect.get(End.prototype, 'send');
     onTestFinished(() => void (End.prototype.send = send));
     return async (dice, trail) => {
@@ -135,6 +138,9 @@ function tampering(name: string, cases: number, from: 'client' | 'gate' | 'node'
       };
       const failures = await play(sim, gates).finally(() => (End.prototype.send = send));
       expect(failures.filter((error) => !(error instanceof GameError))).toEqual([]);
+      expect(unheard.mock.calls.splice(0).filter((words) => !(words.at(-1) instanceof GameError))).toEqual(
+        [],
+      );
       if (trail.length === 0) expect(failures).toMatchObject([{ code: 'TIMEOUT' }]);
 
       if (from === 'node') for (const backend of backends) sim.network.drop(backend);

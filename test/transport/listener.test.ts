@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { get } from 'node:http';
+import { Agent, request as requestTls } from 'node:https';
 import { connect as connectTcp } from 'node:net';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
@@ -322,3 +323,30 @@ test("a user's own transport carries a client with its own dial", async () => {
   await app.stop();
   expect([(await closed).code, steps]).toEqual(['SHUTDOWN', ['drain', 'stop']]);
 });
+
+test.skipIf(!OPENSSL)(
+  'over TLS a kept connection takes chunked bodies back to back, and none may renegotiate',
+  async () => {
+    const { key, cert } = certificate();
+    const onRequest = async (incoming, response) => response.end(await text(incoming));
+    const { port } = await serve({}, { tls: { key, cert }, onRequest });
+    const agent = new Agent({ keepAlive: true, maxSockets: 1, ca: cert });
+    onTestFinished(() => agent.destroy());
+    for (let sent = 0; sent < 100; sent++) {
+      const outgoing = requestTls({ host: '127.0.0.1', port, method: 'POST', agent });
+      outgoing.write('a');
+      expect(await text((await once(outgoing.end('b'), 'response'))[0])).toBe('ab');
+    }
+
+    const socket = connectTls({ host: '127.0.0.1', port, ca: cert, maxVersion: 'TLSv1.2' }).on(
+      'error',
+      () => {},
+    );
+    await once(socket.resume(), 'secureConnect');
+    let renegotiated = 0;
+    const again = (): boolean => socket.renegotiate({}, (error) => error || (renegotiated++, again()))!;
+    again();
+    await new Promise((resolve) => socket.on('close', resolve));
+    expect(renegotiated).toBeLessThan(2);
+  },
+);
