@@ -1,11 +1,12 @@
 import { withAddress } from '../../src/codec/address.js';
 import { GameError } from '../../src/codec/errors.js';
-import type {
-  JoinRequest,
-  ListChange,
-  RoomFilter,
-  RoomInfo,
-  Welcome,
+import {
+  QUIET_MS,
+  type JoinRequest,
+  type ListChange,
+  type RoomFilter,
+  type RoomInfo,
+  type Welcome,
 } from '../../src/codec/room-protocol.js';
 import type { Client } from '../client.js';
 import { checked } from '../settings.js';
@@ -104,14 +105,16 @@ export function matchmaker<Game extends AnyRooms = UntypedRooms>(
       const openedAt = clock.now();
       try {
         let fresh = true;
-        for await (const item of client.stream(route, request, { signal, timeoutMs: Infinity })) {
+        for await (const item of client.stream(route, request, { signal, timeoutMs: 3 * QUIET_MS })) {
           yield [item as Item, fresh];
           fresh = false;
         }
         return;
       } catch (error) {
         if (clock.now() - openedAt > RETRY_MS * MAX_RETRIES) retries = 0;
-        if ((error as GameError).code !== 'UNAVAILABLE' || retries >= MAX_RETRIES) throw error;
+        const { code } = error as GameError;
+        const passing = code === 'UNAVAILABLE' || (code === 'TIMEOUT' && client.status === 'resuming');
+        if (!passing || retries >= MAX_RETRIES) throw error;
         await new Promise<void>((resolve) => clock.setTimer(resolve, RETRY_MS * (0.5 + Math.random())));
       }
     }
@@ -129,10 +132,9 @@ export function matchmaker<Game extends AnyRooms = UntypedRooms>(
       join(`${type}.$joinById`, { ...read('joinById', type, how, 'options', 'signal'), id }),
     async queue(type: string, how?: How) {
       const request = read('queue', type, how, 'options', 'filter', 'signal');
-      for await (const [match] of persist(`${type}.$queue`, request))
-        return join(withAddress(withTexts<{ id: string }>(match, 'id').id, `${type}.$enter`), {
-          signal: request.signal,
-        });
+      for await (const [item] of persist<{ id?: unknown } | null>(`${type}.$queue`, request))
+        if (typeof item?.id === 'string')
+          return join(withAddress(item.id, `${type}.$enter`), { signal: request.signal });
       throw new GameError('INTERNAL', 'The queue ended without a match');
     },
     list: async (type: string, how?: How) => roomsAt(`${type}.$list`, read('list', type, how, 'filter')),

@@ -4,6 +4,9 @@ export const RoomPush = { Joined: '$joined', Left: '$left', State: '$' } as cons
 /** The first byte of a `State` push. */
 export const StatePart = { Description: 0, Snapshot: 1, Patch: 2 } as const;
 
+/** `$watch` and `$queue` send an item at least this often, so that both ends can bound the wait for one. */
+export const QUIET_MS = 20_000;
+
 /** Fields of a room's metadata, and the values that they must have. */
 export type RoomFilter = Readonly<Record<string, string | number | boolean>>;
 

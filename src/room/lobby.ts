@@ -2,7 +2,7 @@ import type { Call, Session } from '../app/index.js';
 import type { Runtime } from '../app/seam.js';
 import { withAddress } from '../codec/address.js';
 import { GameError } from '../codec/errors.js';
-import type { JoinRequest, ListChange, RoomInfo } from '../codec/room-protocol.js';
+import { QUIET_MS, type JoinRequest, type ListChange, type RoomInfo } from '../codec/room-protocol.js';
 import type { Directory } from './directory.js';
 import type { Listing } from './listing.js';
 import type { Order } from './matchmaker.js';
@@ -83,15 +83,15 @@ export class Lobby {
     }
   }
 
-  /** A stream of one item, the id of the room to enter. A stream gives up its turn, and holds up no move of the session. */
-  async *queue(session: Session, message: unknown, call: Call): AsyncGenerator<{ id: string }> {
+  /** A stream whose last item is the room to enter. A stream gives up its turn, and holds up no move of the session. */
+  async *queue(session: Session, message: unknown, call: Call): AsyncGenerator<{ id?: string }> {
     const { queue, name } = this.type;
     if (!queue) throw new GameError('FORBIDDEN', `Rooms of "${name}" have no "queue"`);
     const request = this.#requests.read(message);
     const [guest, rating] = [await this.#requests.guest(session, request), await queue.rating(session)];
     if (!Number.isFinite(rating))
       throw this.type.mistake('the queue\'s "rating" must return a finite number');
-    const { clock, limits } = this.runtime;
+    const { clock, limits, sweep } = this.runtime;
     const since = clock.now();
     const apply = (): Application => ({
       guest,
@@ -106,7 +106,13 @@ export class Lobby {
     if (!session.connected) this.onDropped(session);
     try {
       yield* this.#stream(call, controller, async function* (signal) {
-        yield { id: (await peers.askMatchmaker<Listing>('$wait', apply, { signal, timeoutMs })).info.id };
+        const match = peers.askMatchmaker<Listing>('$wait', apply, { signal, timeoutMs });
+        const settled = match.then(
+          () => true,
+          () => true,
+        );
+        while (!(await sweep.within(settled, QUIET_MS, '', '').catch(() => false))) yield {};
+        yield { id: (await match).info.id };
       });
     } finally {
       this.#queued.remove(session.id, controller);

@@ -1,7 +1,7 @@
 import { Component, type App, type Call, type CloseReason, type HandlerOptions } from '../app/index.js';
 import { addMethod, type Addressed, type BaseSession, type ClientCall, type Core } from '../app/seam.js';
 import { isProtobufType } from '../codec/protobuf.js';
-import type { RoomFilter } from '../codec/room-protocol.js';
+import { QUIET_MS, type RoomFilter } from '../codec/room-protocol.js';
 import { Directory } from './directory.js';
 import { Host, type Booking } from './host.js';
 import { Lobby } from './lobby.js';
@@ -13,7 +13,6 @@ import { Reporter, type Report } from './reporter.js';
 import type { Guest } from './reservations.js';
 import type { RoomType } from './room-type.js';
 import type { Settings } from './settings.js';
-import { QUIET_MS } from './watch.js';
 
 type Handle = (session: BaseSession, message: unknown, call: ClientCall) => unknown;
 

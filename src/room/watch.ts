@@ -1,10 +1,7 @@
 import type { Clock } from '../app/index.js';
 import type { GameError } from '../codec/errors.js';
-import type { ListChange, RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+import { QUIET_MS, type ListChange, type RoomFilter, type RoomInfo } from '../codec/room-protocol.js';
 import type { Directory } from './directory.js';
-
-/** A list that does not change is confirmed this often, since a stream that is silent times out. */
-export const QUIET_MS = 20_000;
 
 /** A list of rooms, and then its changes. A reader that is slow gets fewer and larger ones. */
 export async function* watchList(

@@ -23,14 +23,22 @@ export function admitsOrigin(
 
 /** The host of a URL without its port. All loopback names count as one. */
 function siteOf(url: string): string | undefined {
-  const name = URL.canParse(url) ? new URL(url).hostname : '';
+  const name = parse(url)?.hostname ?? '';
   const loopback =
     name === '[::1]' || name.endsWith('.localhost') || (isIPv4(name) && name.startsWith('127.'));
   return loopback ? 'localhost' : name || undefined;
 }
 
 function canonical(origin: string): string {
-  return /^https?:/i.test(origin) && URL.canParse(origin)
-    ? new URL(origin).origin
-    : origin.toLowerCase().replace(/\/$/, '');
+  const url = /^https?:/i.test(origin) ? parse(origin) : undefined;
+  return url?.origin ?? origin.toLowerCase().replace(/\/$/, '');
+}
+
+/** Not `URL.canParse`: once it is hot, Node 20's misjudges Latin-1 text. */
+function parse(url: string): URL | undefined {
+  try {
+    return new URL(url);
+  } catch {
+    return undefined;
+  }
 }

@@ -1,9 +1,11 @@
 import { matchmaker } from 'kumquat/client/room';
-import { describe, expect, test } from 'vitest';
+import { rooms } from 'kumquat/room';
+import { simulate } from 'kumquat/testing';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { z } from 'zod';
 import { formMatches } from '../../src/room/queue.js';
 import { NOTHING, SETUPS, codeOf, inCluster, oneProcess, tableClass } from '../support/rooms.js';
-import { dial, latch, range } from '../support/server.js';
+import { dial, latch, never, range } from '../support/server.js';
 import { startProxy } from '../support/servers.js';
 
 const totalOf = (games, field) => games.reduce((sum, game) => sum + game.counts()[field], 0);
@@ -311,3 +313,19 @@ test('rooms, timers and listings return to zero after 10,000 matches', async () 
   // Beside those of the links and leases, each node's sweep may be running.
   await expect.poll(() => timers.size).toBeLessThanOrEqual(timersBefore + hosts.length);
 }, 120_000);
+
+test('a queue keeps a player waiting for minutes, but not if its server says nothing', async () => {
+  const sim = simulate();
+  onTestFinished(() => sim.stop());
+  const game = rooms({ table: tableClass({ queue: { size: 2 } }).Table }, { drainTimeoutMs: 0 });
+  const app = await sim.app({ plugins: [game], logger: 'silent' });
+  const queue = async () => matchmaker(await sim.connect<any>(app)).queue('table');
+  const first = queue();
+  await sim.clock.advance(200_000);
+  const [one, other] = await sim.clock.until(Promise.all([first, queue()]));
+  expect(one.id).toBe(other.id);
+
+  app.pipeline.outboundBytes.add(never);
+  const lobby = matchmaker(await sim.connect<any>(app));
+  expect(await sim.clock.until(codeOf(lobby.queue('table')), 70_000)).toBe('TIMEOUT');
+});

@@ -10,6 +10,7 @@ import express from 'express';
 import fastify from 'fastify';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
+import { admitsOrigin } from '../../src/transport/origin.js';
 import { OPENSSL, certificate } from '../support/certificate.js';
 import { scratch } from '../support/processes.js';
 import { ACK, RawPeer, hello, rawSocket, request } from '../support/raw-client.js';
@@ -158,6 +159,14 @@ test.each([
   const { connect, logs } = await serve({}, { origins });
   expect(await works(connect({ socketOptions: { origin, headers: host && { host } } }))).toBe(expected);
   expect(logs.some(({ msg }) => msg.includes(`origin ${origin}`))).toBe(!expected);
+});
+
+test('an origin in Latin-1 that is no URL is refused, however often it comes', () => {
+  const origin = Buffer.from('http://Z*\xd2\x93GBlocalhost', 'latin1').toString('latin1');
+  let admitted = 0;
+  for (let time = 0; time < 50_000; time++)
+    admitted += Number(admitsOrigin(['https://a.example'], time % 100 ? 'http://a' : origin, 'b'));
+  expect(admitted).toBe(0);
 });
 
 describe("the client's address", () => {
