@@ -55,6 +55,7 @@ export interface CallOwner {
 export class ClientCall extends Invocation implements Respondable, SessionCall, SessionWatcher {
   declare readonly endpoint: ClientEndpoint;
   #weight: number;
+  #listed = false;
   #next: Incoming | undefined;
   /** Items sent and not reported as taken. */
   owed = 0;
@@ -69,8 +70,14 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
     terms: CallTerms | undefined,
   ) {
     super(calls, endpoint, terms);
-    session.calls.push(this);
     session.callBegan((this.#weight = weightOf(incoming)));
+  }
+
+  /** Adds the call to its session's, unless it has ended. Most end before anything could look for them there. */
+  list(): void {
+    if (this.finished || this.#listed) return;
+    this.#listed = true;
+    this.session.calls.push(this);
   }
 
   /** `NO_ID` in a notify. */
@@ -142,6 +149,7 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
   override beginStreaming(): void {
     if (this.finished) return;
     const { session } = this;
+    this.list();
     if (!this.streaming) {
       this.#weight += STREAM_BYTES;
       session.callGrew(STREAM_BYTES);
@@ -235,7 +243,7 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
 
   protected onFinished(): void {
     this.session.unwatch(this);
-    removeFrom(this.session.calls, this);
+    if (this.#listed) removeFrom(this.session.calls, this);
     this.owner.onCallFinished(this, this.#next, this.callerMailbox);
     this.session.callEnded(this.#weight);
   }

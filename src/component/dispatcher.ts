@@ -49,8 +49,9 @@ export class Dispatcher implements Intake, CallOwner {
     const terms =
       hop || headers ? { deadline: hop?.deadline ?? Infinity, headers, claim: undefined } : undefined;
     const call = this.create(endpoint, session, incoming, this, terms);
-    if (turn) turn.postNext(call);
-    else this.enqueue(call);
+    if (!turn) return this.enqueue(call);
+    turn.postNext(call);
+    call.list();
   }
 
   find(route: string): ClientEndpoint | undefined {
@@ -77,6 +78,7 @@ export class Dispatcher implements Intake, CallOwner {
   enqueue(call: ClientCall): void {
     if (call.endpoint.ordering === 'none') call.start();
     else call.session.mailbox.post(call);
+    call.list();
   }
 
   refuse(session: BaseSession, { id, route }: Incoming, error: GameError): void {

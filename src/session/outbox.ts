@@ -27,7 +27,8 @@ export interface OutboxOwner {
 
 /** Gathers one connection's packets into one write per turn: a write costs more than the rest of a small call. */
 export class Outbox {
-  #packets: Uint8Array[] = [];
+  /** Made for the first packet: a list that waited from the last turn would have left the cache, and most hold one. */
+  #packets: Uint8Array[] | undefined;
   #bytes = 0;
   #due = false;
   /** Until the handshake is acknowledged: some clients lose packets that arrive with its reply. */
@@ -45,7 +46,8 @@ export class Outbox {
 
   add(packet: Uint8Array): void {
     if (this.#bytes + packet.length > MAX_BATCH_BYTES) this.flush();
-    this.#packets.push(packet);
+    if (this.#packets) this.#packets.push(packet);
+    else this.#packets = [packet];
     this.#bytes += packet.length;
     if (this.#due) return;
     this.#due = true;
@@ -54,7 +56,7 @@ export class Outbox {
 
   /** How many packets wait. */
   get length(): number {
-    return this.#packets.length;
+    return this.#packets?.length ?? 0;
   }
 
   /**
@@ -62,7 +64,8 @@ export class Outbox {
    * the collector's work grows with the number of objects that it finds waiting.
    */
   compact(first: number): void {
-    if (this.#packets.length - first > 2) this.#packets.push(concat(this.#packets.splice(first)));
+    const packets = this.#packets;
+    if (packets && packets.length - first > 2) packets.push(concat(packets.splice(first)));
   }
 
   /** Writes a packet at once, ahead of any that are held. */
@@ -84,7 +87,7 @@ export class Outbox {
     const bytes = this.#bytes;
     if (bytes === 0) return;
     if (!this.#held) {
-      const packets = this.#packets;
+      const packets = this.#packets!;
       this.discard();
       this.#write(packets, bytes);
     }
@@ -92,7 +95,7 @@ export class Outbox {
   }
 
   discard(): void {
-    this.#packets = [];
+    this.#packets = undefined;
     this.#bytes = 0;
   }
 
