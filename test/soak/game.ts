@@ -70,13 +70,23 @@ export class Chat {
   }
 }
 
+function serve(claim) {
+  // A freeze can fall between any two instructions, so the time is read first and the claim checked after.
+  const at = process.hrtime.bigint() / 1000n;
+  if (claim?.held) print(`served ${claim.key} ${claim.fence} ${INSTANCE} ${at}`);
+}
+
 @Component()
 export class Vault {
+  /** Gates keep to a key's owner while they can reach it. These are keys that every backend wants all the time. */
+  afterInit(app) {
+    for (const key of ['crown', 'sceptre', 'orb'])
+      app.timers.every(100, () => app.claim('vault', key).then(serve, () => {}));
+  }
+
   @Handler() use(session, { n }, { claim }) {
     return inOrder(session, n, () => {
-      // A freeze can fall between any two instructions, so the time is read first and the claim checked after.
-      const at = process.hrtime.bigint() / 1000n;
-      if (claim.held) print(`served ${claim.key} ${claim.fence} ${INSTANCE} ${at}`);
+      serve(claim);
       if (Math.random() < 0.01) claim.release();
       return {};
     });

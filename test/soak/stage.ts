@@ -61,9 +61,9 @@ export async function startStage(random: () => number) {
     await aWhile();
     target.signal('SIGCONT');
   }
-  async function stall(proxies) {
+  async function stall(proxies, over: Promise<unknown> = aWhile()) {
     for (const proxy of proxies) proxy.stall();
-    await aWhile();
+    await over;
     for (const proxy of proxies) proxy.stall(false);
   }
   const pair = (node) => [node, pick(nodes.filter((other) => other !== node))];
@@ -79,7 +79,11 @@ export async function startStage(random: () => number) {
     'kill an etcd member': () => [[members], () => end('kill')(pick(members))],
     'freeze an etcd member': () => [[members], () => freeze(pick(members))],
     'cut two nodes apart': () => [pair(pick(nodes)), (a, b) => stall([a.link, b.link])],
-    'cut a node off from etcd': () => [[pick(nodes)], ({ toEtcd }) => stall(toEtcd)],
+    'cut a gate off from etcd': () => [[pick([gate1, gate2])], ({ toEtcd }) => stall(toEtcd)],
+    'cut a backend off from etcd': () => [
+      [pick([backend1, backend2])],
+      ({ toEtcd }) => stall(toEtcd, sleep(6000)),
+    ],
     'reset links': () => [[pick(nodes)], async ({ link }) => link.cut()],
   };
   const busy = new Set();
