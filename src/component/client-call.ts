@@ -74,7 +74,7 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
   }
 
   /** Adds the call to its session's, unless it has ended. Most end before anything could look for them there. */
-  list(): void {
+  enlist(): void {
     if (this.finished || this.#listed) return;
     this.#listed = true;
     this.session.calls.push(this);
@@ -149,7 +149,7 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
   override beginStreaming(): void {
     if (this.finished) return;
     const { session } = this;
-    this.list();
+    this.enlist();
     if (!this.streaming) {
       this.#weight += STREAM_BYTES;
       session.callGrew(STREAM_BYTES);

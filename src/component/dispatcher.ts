@@ -51,7 +51,7 @@ export class Dispatcher implements Intake, CallOwner {
     const call = this.create(endpoint, session, incoming, this, terms);
     if (!turn) return this.enqueue(call);
     turn.postNext(call);
-    call.list();
+    call.enlist();
   }
 
   find(route: string): ClientEndpoint | undefined {
@@ -78,7 +78,7 @@ export class Dispatcher implements Intake, CallOwner {
   enqueue(call: ClientCall): void {
     if (call.endpoint.ordering === 'none') call.start();
     else call.session.mailbox.post(call);
-    call.list();
+    call.enlist();
   }
 
   refuse(session: BaseSession, { id, route }: Incoming, error: GameError): void {

@@ -21,7 +21,7 @@ test('the exported types are as recorded', { timeout: 120_000 }, async () => {
   });
   writeFileSync(entry, lines.join('\n'));
   const compilerOptions = { target: 'es2023', module: 'nodenext', strict: true, skipLibCheck: true };
-  const quiet = { default: { logLevel: 'none' } } as any;
+  const quiet: any = { default: { logLevel: 'none' } };
   const config = ExtractorConfig.prepare({
     configObjectFullPath: undefined,
     packageJsonFullPath: join(ROOT, 'package.json'),

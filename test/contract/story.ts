@@ -133,7 +133,7 @@ export async function story() {
     await step(owner.claim('vault', key));
     await step(ada.request('vault.open', key));
   }
-  await step(take(1, (gates[0]!.rpcStream('game') as any).ticks()));
+  await step(take(1, gates[0]!.rpcStream<Game>('game').ticks()));
   gates[0]!.bus.publish('news', { text: 'hello' });
 
   await step(sim.network.drop(ada));

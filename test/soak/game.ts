@@ -11,8 +11,8 @@ export function print(line: string) {
   for (;;) {
     try {
       return void writeSync(1, `${line}\n`);
-    } catch (error) {
-      if ((error as any).code !== 'EAGAIN') throw error;
+    } catch (error: any) {
+      if (error.code !== 'EAGAIN') throw error;
     }
   }
 }
@@ -74,20 +74,20 @@ function serve(claim) {
   // A freeze can fall between any two instructions, so the time is read first and the claim checked after.
   const at = process.hrtime.bigint() / 1000n;
   if (claim?.held) print(`served ${claim.key} ${claim.fence} ${INSTANCE} ${at}`);
+  if (Math.random() < 0.02) claim?.release();
 }
 
 @Component()
 export class Vault {
   /** Gates keep to a key's owner while they can reach it. These are keys that every backend wants all the time. */
   afterInit(app) {
-    for (const key of ['crown', 'sceptre', 'orb'])
-      app.timers.every(100, () => app.claim('vault', key).then(serve, () => {}));
+    for (let key = 0; key < 12; key++)
+      app.timers.every(200, () => app.claim('vault', `prize-${key}`).then(serve, () => {}));
   }
 
   @Handler() use(session, { n }, { claim }) {
     return inOrder(session, n, () => {
       serve(claim);
-      if (Math.random() < 0.01) claim.release();
       return {};
     });
   }

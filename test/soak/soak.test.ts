@@ -38,7 +38,7 @@ async function play(index, stage, findings, faults: AbortSignal, healed: Promise
 function checkOwners(lines: string[], findings: Findings) {
   const owners = new Map<string, { fence: number; node: string }>();
   const served = lines.map((line) => line.split(' ')).sort((a, b) => Number(a[4]) - Number(b[4]));
-  for (const [, key, fence, node] of served as any[]) {
+  for (const [, key, fence, node] of served) {
     const last = owners.get(key) ?? { fence: 0, node };
     if (last.node !== node) findings.count('changes of owner');
     const rose = Number(fence) > last.fence || (Number(fence) === last.fence && node === last.node);

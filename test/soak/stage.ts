@@ -15,13 +15,12 @@ async function startNode(id: string, endpoints: string[]) {
   const etcd = toEtcd.map((proxy) => `127.0.0.1:${proxy.port}`);
   const config = JSON.stringify({ id, port, linkPort, advertise: `127.0.0.1:${link.port}`, etcd });
   const lives: ReturnType<typeof launch>[] = [];
-  const node = {
+  const node: any = {
     id,
     port,
     link,
     toEtcd,
     lives,
-    ask: undefined as any,
     signal: (name) => lives.at(-1)!.child.kill(name),
     async restart() {
       lives.push(launch(process.execPath, ['--expose-gc', NODE, config]));
@@ -46,7 +45,7 @@ export async function startStage(random: () => number) {
   const { members, endpoints } = await startEtcd({ size: 3 });
   const ids = ['gate-1', 'backend-1', 'gate-2', 'backend-2'];
   const nodes = await Promise.all(ids.map((id) => startNode(id, endpoints)));
-  const [gate1, backend1, gate2, backend2] = nodes as any[];
+  const [gate1, backend1, gate2, backend2] = nodes;
   const pick = (list) => list[Math.floor(random() * list.length)];
   /** Some are over before anyone has noticed, and some outlast every keepalive and lease. */
   const aWhile = () => sleep(500 + random() * 5000);
