@@ -47,14 +47,19 @@ function checkOwners(lines: string[], findings: Findings) {
   }
 }
 
-async function round(stage, findings: Findings) {
-  const faults = AbortSignal.timeout((MINUTES * 60_000) / ROUNDS);
+/** On a slow machine the last round goes on until every kind of fault has come. */
+async function round(stage, findings: Findings, isLast: boolean) {
+  const over = new AbortController();
+  const faults = over.signal;
+  const endsAt = Date.now() + (MINUTES * 60_000) / ROUNDS;
   setMaxListeners(Infinity, faults);
   const healed = Promise.all(
     range(OVERLAPPING_FAULTS).map(async () => {
       while (await sleep(1000, true, { signal: faults }).catch(() => false)) {
         const name = await stage.harm();
         if (name) findings.count(name);
+        if (Date.now() >= endsAt && !(isLast && stage.faults.some((kind) => !findings.counts[kind])))
+          over.abort();
       }
     }),
   ).then(() =>
@@ -74,7 +79,7 @@ test.skipIf(!ETCD)('the promises hold while nodes fail', { timeout }, async () =
   const findings = new Findings();
   const usage: any[][] = [];
   for (const number of range(ROUNDS)) {
-    usage.push(await round(stage, findings));
+    usage.push(await round(stage, findings, number === ROUNDS - 1));
     console.log(`Round ${number + 1} of ${ROUNDS}, gate and backend: ${JSON.stringify(usage.at(-1))}`);
     expect([...findings.broken, ...stage.lines(/^broken .*|^\{"level":[56]0.*/gm)]).toEqual([]);
   }
@@ -83,7 +88,7 @@ test.skipIf(!ETCD)('the promises hold while nodes fail', { timeout }, async () =
   expect(findings.broken).toEqual([]);
 
   const exercised = ['replies', 'pushes', 'moves', 'resumes', 'changes of owner', 'SERVICE_LOST'];
-  expect([...exercised, ...stage.faults].filter((what) => !findings.counts[what])).toEqual([]);
+  expect(exercised.filter((what) => !findings.counts[what])).toEqual([]);
   for (const [at, first] of usage[0]!.entries()) {
     const last = usage.at(-1)![at];
     // The room is for code that has been compiled since, and for a redial that is under way.
