@@ -1,5 +1,6 @@
 // One node of the soak. It takes its options as JSON.
 import { readdirSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { createApp } from 'kumquat';
 import { cluster } from 'kumquat/cluster';
 import { rooms } from 'kumquat/room';
@@ -21,13 +22,20 @@ const app = createApp({
 });
 await (port ? app.listen({ port }) : app.start());
 
+/** Calls to etcd come and go, and a leak stays. */
+async function least(count: () => number) {
+  const counts: number[] = [];
+  while (counts.length < 20) counts.push(await sleep(30).then(count));
+  return Math.min(...counts);
+}
+
 obey({
   members: () => node.nodes().length,
   leftovers: () => ({ sessions: app.sessions.size, unclosed: Register.open.size, ...game?.counts() }),
   usage: async () => ({
     mib: Number((await retainedMiB()).toFixed(1)),
-    handles: process.getActiveResourcesInfo().length,
-    files: readdirSync('/dev/fd').length,
+    handles: await least(() => process.getActiveResourcesInfo().length),
+    files: await least(() => readdirSync('/dev/fd').length),
   }),
 });
 print('ready');
