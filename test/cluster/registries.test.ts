@@ -127,9 +127,6 @@ test.skipIf(!ETCD || !OPENSSL)('etcd with TLS, credentials, a prefix and a dead 
     onTestFinished(() => client.close());
     return client;
   };
-  await expect(
-    member(etcdRegistry({ servers: hosts, tls: { ca: cert }, credentials: auth }), 'a'),
-  ).rejects.toThrow('not enabled');
   const admin = open();
   await (await admin.user('root').create('pw')).addRole('root');
   await admin.auth.authEnable();
@@ -157,4 +154,12 @@ test.skipIf(!ETCD || !OPENSSL)('etcd with TLS, credentials, a prefix and a dead 
   expect(await reader.getAll().keys()).toEqual(['/game/keys/k', '/game/nodes/a']);
   await node.stop();
   expect(await reader.getAll().keys()).toEqual([]);
+});
+
+test.skipIf(!ETCD)('credentials for an etcd that has no logins stop the start', async () => {
+  const options = {
+    servers: (await startEtcd()).endpoints,
+    credentials: { username: 'root', password: 'pw' },
+  };
+  await expect(member(etcdRegistry(options), 'a')).rejects.toThrow('authentication is not enabled');
 });
