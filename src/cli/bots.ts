@@ -57,7 +57,8 @@ export class Bots {
       } catch (error) {
         // A refusal has been counted. Anything else is a mistake in the script.
         if (!(error instanceof GameError)) throw error;
-        this.lastError = error;
+        // A step that the end of the run cuts short says nothing of the game.
+        if (!signal.aborted) this.lastError = error;
       }
       await (this.pauseMs > 0 ? sleep(this.pauseMs, undefined, { ref: false }) : turn());
     }
