@@ -10,6 +10,7 @@ import type { RoomType } from './room-type.js';
 import type { Roster } from './roster.js';
 import type { Seat } from './seat.js';
 import { Seating, type SeatingHost } from './seating.js';
+import { DISPOSE, PREPARE } from './state-sync.js';
 import { TickLoop } from './tick-loop.js';
 import { Turns } from './turns.js';
 import type { Overrun, RoomLifecycle, View } from './types.js';
@@ -161,6 +162,7 @@ export class LiveRoom implements SeatingHost, ContextHost {
       const hidden = [...marksOf(game).keys()].find((key) => !type.handlers.has(key));
       if (hidden) throw type.mistake(`write @Handler() above the other decorators of ${hidden}`);
       this.game = game;
+      type.sync?.[PREPARE]?.(game.state);
       await turns.bounded('onCreate', game.onCreate?.(options));
       if (type.sync) this.#track(type.sync);
       if (!this.closed) this.#startLoops();
@@ -230,6 +232,8 @@ export class LiveRoom implements SeatingHost, ContextHost {
   }
 
   async #dispose(): Promise<void> {
+    // First, so that `onDispose` can give the state's objects back to a pool.
+    this.#patcher?.state[DISPOSE]?.();
     await this.turns.attempt('onDispose', () => this.game.onDispose?.());
     this.host.onDisposed(this);
   }

@@ -2,7 +2,7 @@ import type { Outgoing } from '../app/seam.js';
 import { NO_BYTES, concat } from '../codec/bytes.js';
 import { RoomPush, StatePart } from '../codec/room-protocol.js';
 import { ownPush, type Seat } from './seat.js';
-import type { TrackedState } from './state-sync.js';
+import type { OwnTrackedState } from './state-sync.js';
 import type { View } from './types.js';
 
 const HEADS = Object.values(StatePart).map((part) => Uint8Array.of(part));
@@ -11,7 +11,7 @@ const HEADS = Object.values(StatePart).map((part) => Uint8Array.of(part));
 export class Patcher {
   constructor(
     private readonly roomId: string,
-    readonly state: TrackedState,
+    readonly state: OwnTrackedState,
     private readonly seats: ReadonlyMap<string, Seat>,
   ) {}
 

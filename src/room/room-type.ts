@@ -1,7 +1,7 @@
 import { marksOfPrototype, type Mark } from '../app/seam.js';
 import * as rules from '../runtime/options.js';
 import { roomOptionsOf, type QueueOptions, type RoomOptions } from './decorator.js';
-import type { StateSync } from './state-sync.js';
+import type { OwnStateSync } from './state-sync.js';
 import { ROOM_HOOKS, type RoomClass } from './types.js';
 
 export type HandlerMark = Mark & { kind: 'handler' };
@@ -25,7 +25,7 @@ export class RoomType {
   /** By the name of the method. */
   readonly handlers = new Map<string, HandlerMark>();
   /** Set by `load`. */
-  sync: StateSync | undefined;
+  sync: OwnStateSync | undefined;
 
   constructor(
     readonly name: string,

@@ -23,3 +23,18 @@ export interface TrackedState {
     send: (shared: Uint8Array, own: ReadonlyMap<View, Uint8Array> | undefined) => void,
   ): void;
 }
+
+// Kumquat's own format has two more steps, which are no part of the API.
+export const PREPARE = Symbol('prepare');
+export const DISPOSE = Symbol('dispose');
+
+export interface OwnStateSync extends StateSync {
+  /** Before `onCreate`, with whatever `state` is by then. */
+  [PREPARE]?(state: unknown): void;
+  track(state: unknown): OwnTrackedState;
+}
+
+export interface OwnTrackedState extends TrackedState {
+  /** After the last patch. */
+  [DISPOSE]?(): void;
+}

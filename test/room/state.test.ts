@@ -45,19 +45,18 @@ test('no patch shows half of what a handler does, and the last state comes befor
 });
 
 test('a patch is encoded once for a room, and nothing is sent while nothing changes', async () => {
-  const { Encoder } = await import('@colyseus/schema');
   const { Game, live } = boardClass();
   const { player } = await oneProcess({ game: Game });
   const handles: any[] = [];
   for (const _ of range(5)) handles.push(await (await player()).lobby.joinOrCreate('game'));
   for (const room of handles) await expect.poll(() => room.state.hands.size).toBe(5);
   await new Promise((resolve) => setTimeout(resolve));
-  const encode = vi.spyOn(Encoder.prototype, 'encode');
   const patches = handles.map((room) => collect(room, 'patch'));
-  live.state.round++;
+  live.state.round = 1;
+  const read = vi.spyOn(live.state, 'round', 'get');
   await expect.poll(() => patches.flat()).toHaveLength(5);
   await new Promise((resolve) => live.context.timers.after(30, resolve)).then(turn);
-  expect([patches.flat().length, encode.mock.calls.filter(([, view]) => !view).length]).toEqual([5, 1]);
+  expect([patches.flat().length, read.mock.calls.length]).toEqual([5, 1]);
 });
 
 test('mistakes with state are named', async () => {

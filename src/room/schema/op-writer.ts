@@ -1,11 +1,16 @@
-import type * as Colyseus from '@colyseus/schema';
-import type { Encode, Library, SchemaClass } from './shape.js';
+import { encoderOf, type Encode, type ValueType } from './fields.js';
+import type { Library } from './library.js';
 
 /** The operations of the library's wire format that are used here. A field's is added to its index. */
-export const Op = { Replace: 0, Delete: 64, Add: 128 } as const;
+export const Op = { Replace: 0, Clear: 10, Delete: 64, Add: 128, DeleteAndAdd: 192 } as const;
+
+/** The id of the state itself, at which the decoder starts. */
+export const ROOT_ID = 0;
 
 const SWITCH_TO = 255;
-/** Room for any value that is no string, and for a string's length. */
+/** After an object's id, this says that the id of its class follows. */
+const CLASS_FOLLOWS = 213;
+/** Room for any value of the library's that is no string. */
 const SPARE_BYTES = 16;
 
 /** Writes operations for the library's decoder. */
@@ -13,12 +18,19 @@ export class OpWriter {
   #bytes = new Uint8Array(4096);
   readonly #cursor = { offset: 0 };
   #target: number | undefined;
+  readonly #number: Encode;
+  readonly #text: Encode;
 
-  constructor(private readonly library: Library) {}
+  constructor(library: Library) {
+    this.#number = library.encode.number;
+    this.#text = encoderOf(library, 'string')!;
+  }
 
   /** Begins an operation on the object or collection with this id. */
   op(target: number, code: number): this {
-    if (target !== this.#target) this.#byte(SWITCH_TO).number((this.#target = target));
+    // One field's `DeleteAndAdd` is the byte that announces a class, so it must not follow an object's id.
+    if (target !== this.#target || code === CLASS_FOLLOWS)
+      this.#byte(SWITCH_TO).number((this.#target = target));
     return this.#byte(code);
   }
 
@@ -28,28 +40,40 @@ export class OpWriter {
   }
 
   number(value: number): this {
-    return this.value(this.library.encode.number, value);
+    return this.value(this.#number, value);
   }
 
   text(value: string): this {
-    return this.value(this.library.encode.string, value);
+    return this.value(this.#text, value);
   }
 
   value(encode: Encode, value: unknown): this {
-    this.#reserve(typeof value === 'string' ? value.length * 3 : 0);
-    encode(this.#bytes, value as never, this.#cursor);
-    return this;
+    const cursor = this.#cursor;
+    const start = cursor.offset;
+    this.#reserve(start);
+    encode(this.#bytes, value as never, cursor);
+    if (cursor.offset <= this.#bytes.length) return this;
+    // What did not fit was counted, and not written.
+    this.#reserve(cursor.offset);
+    cursor.offset = start;
+    return this.value(encode, value);
   }
 
-  /** Names an object's class, if it is a subclass of the declared one. */
-  classOf(encoder: Colyseus.Encoder, Declared: SchemaClass, object: object): void {
-    this.#reserve(0);
-    encoder.tryEncodeTypeId(this.#bytes, Declared, object.constructor as SchemaClass, this.#cursor);
+  classId(id: number): void {
+    this.#byte(CLASS_FOLLOWS).number(id);
   }
 
-  reset(): void {
+  /** The value that a client would read, which may be rounded. */
+  asReceived({ encode, decode }: ValueType, value: unknown): unknown {
+    const { offset } = this.#cursor;
+    this.value(encode, value).#cursor.offset = offset;
+    return decode ? decode(this.#bytes, { offset }) : value;
+  }
+
+  /** Starts afresh. `target` is where the decoder will be, if that is known. */
+  reset(target?: number): void {
     this.#cursor.offset = 0;
-    this.#target = undefined;
+    this.#target = target;
   }
 
   /** A copy of what has been written since `reset`. */
@@ -58,15 +82,14 @@ export class OpWriter {
   }
 
   #byte(value: number): this {
-    this.#reserve(0);
+    this.#reserve(this.#cursor.offset);
     this.#bytes[this.#cursor.offset++] = value;
     return this;
   }
 
-  #reserve(bytes: number): void {
-    const needed = this.#cursor.offset + bytes + SPARE_BYTES;
-    if (needed <= this.#bytes.length) return;
-    const grown = new Uint8Array(needed * 2);
+  #reserve(used: number): void {
+    if (used + SPARE_BYTES <= this.#bytes.length) return;
+    const grown = new Uint8Array((used + SPARE_BYTES) * 2);
     grown.set(this.#bytes);
     this.#bytes = grown;
   }

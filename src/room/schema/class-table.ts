@@ -1,0 +1,43 @@
+import type * as Colyseus from '@colyseus/schema';
+import { fieldsOf } from './fields.js';
+import type { Library, SchemaClass } from './library.js';
+
+const latest = new WeakMap<SchemaClass, ClassTable>();
+
+/** The classes that a state can hold, as they are described to a client when it joins. */
+export class ClassTable {
+  readonly description: Uint8Array;
+  readonly hasHidden: boolean;
+  readonly #ids: ReadonlyMap<unknown, number>;
+
+  /** With every subclass that has been defined by now. */
+  static of(library: Library, state: object): ClassTable {
+    const Root = state.constructor as SchemaClass;
+    const context = new library.TypeContext(Root);
+    const known = latest.get(Root);
+    if (known && known.#ids.size === context.schemas.size) return known;
+    const table = new ClassTable(library, context, state);
+    latest.set(Root, table);
+    return table;
+  }
+
+  private constructor(
+    private readonly library: Library,
+    context: Colyseus.TypeContext,
+    state: object,
+  ) {
+    const fields = [...context.schemas.keys()].map((Class) => fieldsOf(library, Class));
+    this.hasHidden = fields.some(({ hasHidden }) => hasHidden);
+    this.#ids = context.schemas;
+    this.description = library.Reflection.encode({ context, state } as Colyseus.Encoder);
+  }
+
+  /** A subclass that is not in the table can pass as its parent if it adds no field. */
+  idOf(Class: SchemaClass): number | undefined {
+    const id = this.#ids.get(Class);
+    if (id !== undefined) return id;
+    const Parent = Object.getPrototypeOf(Class) as SchemaClass | null;
+    const countOf = (One: SchemaClass): number => fieldsOf(this.library, One).all.length;
+    return Parent && countOf(Parent) === countOf(Class) ? this.idOf(Parent) : undefined;
+  }
+}

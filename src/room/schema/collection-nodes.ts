@@ -1,0 +1,156 @@
+import { CollectionNode, StateNode, type Hold } from './nodes.js';
+
+/** How many items can safely be spread into a call. */
+const MAX_SPREAD = 4096;
+
+/** As `splice`, for any number of items. */
+export function replaceRange(
+  list: unknown[],
+  start: number,
+  count: number,
+  added: readonly unknown[],
+): unknown[] {
+  if (start === 0 && count === 1 && added.length === 0) return [list.shift()];
+  if (start < list.length && added.length <= MAX_SPREAD) return list.splice(start, count, ...added);
+  const rest = list.splice(start + count);
+  const removed = list.splice(start);
+  for (const item of added) list.push(item);
+  for (const item of rest) list.push(item);
+  return removed;
+}
+
+export class ArrayNode extends CollectionNode {
+  readonly items: unknown[] = [];
+  /** Since the last patch, nothing before this index has shifted. */
+  shiftedFrom = Infinity;
+  /** The indexes that have been assigned since the last patch. */
+  assigned: Set<number> | undefined;
+  /** Whether the items' ranks rise along the array. They let a view put its few items in order without a search. */
+  #ranked = false;
+
+  contents(): Iterable<unknown> {
+    return this.items;
+  }
+
+  onTouched(): void {
+    this.graph.onStale(this);
+  }
+
+  splice(start: number, count: number, added: readonly unknown[]): void {
+    const holds = (item: unknown): boolean => item instanceof StateNode && item.holders.has(this);
+    if (count === 1 && added.length === 1 && !holds(added[0])) (this.assigned ??= new Set()).add(start);
+    else this.shiftedFrom = Math.min(this.shiftedFrom, start);
+    const removed = replaceRange(this.items, start, count, added);
+    for (const item of added) this.link(item, 0);
+    for (const item of removed) this.unlink(item);
+    if (this.#ranked) this.#ranked = !removed.some(holds) && this.#rankBetween(start, added.length);
+    this.markChanged();
+  }
+
+  /** The items that are among `wanted`, in the array's order. */
+  select(wanted: ReadonlyMap<StateNode, unknown>): unknown[] {
+    const holdOf = (item: unknown): Hold => (item as StateNode).holders.get(this)!;
+    const nodes = [...wanted.keys()];
+    if (nodes.some((node) => holdOf(node).count > 1))
+      return this.items.filter((item) => wanted.has(item as StateNode));
+    if (nodes.length < 2) return nodes;
+    if (!this.#ranked) this.items.forEach((item, index) => (holdOf(item).key = index));
+    this.#ranked = true;
+    return nodes.sort((a, b) => (holdOf(a).key as number) - (holdOf(b).key as number));
+  }
+
+  override endPatch(): void {
+    super.endPatch();
+    this.shiftedFrom = Infinity;
+    this.assigned = undefined;
+  }
+
+  /** Ranks new items between their neighbours. Returns whether it could. */
+  #rankBetween(start: number, count: number): boolean {
+    if (count === 0) return true;
+    const holdAt = (index: number): Hold | undefined =>
+      (this.items[index] as StateNode | undefined)?.holders.get(this);
+    for (let index = start - 1; index <= start + count; index++)
+      if ((holdAt(index)?.count ?? 1) > 1) return false;
+    const [before, after] = [holdAt(start - 1)?.key, holdAt(start + count)?.key] as (number | undefined)[];
+    const low = before ?? (after ?? 0) - count - 1;
+    const step = after === undefined ? 1 : (after - low) / (count + 1);
+    for (let offset = 0; offset < count; offset++) holdAt(start + offset)!.key = low + step * (offset + 1);
+    return step > (Math.abs(low) + 1) * 2 ** -48;
+  }
+}
+
+export type Key = string | number;
+
+/** A map, or a set or a collection, whose keys are serial numbers. */
+export class MapNode extends CollectionNode {
+  readonly entries = new Map<Key, unknown>();
+  /** The keys that have changed since the last patch. Those with `true` were deleted or went to the end, in this order. */
+  readonly changedKeys = new Map<Key, boolean>();
+  /** It has been emptied since the last patch. */
+  cleared = false;
+  /** By how they arrive, the keys that have U+FFFD or that will. */
+  #lossyKeys: Map<string, string> | undefined;
+
+  contents(): Iterable<unknown> {
+    return this.entries.values();
+  }
+
+  /** Every change is reported in full. */
+  onTouched(): void {}
+
+  /** Throws if a client could not tell this key from another. */
+  checkKey(key: Key): void {
+    if (!isLossy(key) || (this.#lossyKeys?.get(key.toWellFormed()) ?? key) === key) return;
+    throw new TypeError(
+      `${this.field.label} has another key that differs only in half of a surrogate pair, which cannot be sent`,
+    );
+  }
+
+  set(key: Key, item: unknown): void {
+    const previous = this.entries.get(key);
+    if (Object.is(previous, item)) return;
+    if (previous === undefined) this.changedKeys.delete(key);
+    if (!this.changedKeys.has(key)) this.changedKeys.set(key, previous === undefined);
+    if (isLossy(key)) (this.#lossyKeys ??= new Map()).set(key.toWellFormed(), key);
+    this.entries.set(key, item);
+    this.link(item, key);
+    this.unlink(previous);
+    this.markChanged();
+  }
+
+  delete(key: Key): void {
+    this.unlink(this.entries.get(key));
+    this.entries.delete(key);
+    if (isLossy(key)) this.#lossyKeys?.delete(key.toWellFormed());
+    this.changedKeys.set(key, true);
+    this.markChanged();
+  }
+
+  clear(): void {
+    for (const item of this.entries.values()) this.unlink(item);
+    this.entries.clear();
+    this.#lossyKeys = undefined;
+    this.cleared = true;
+    this.markChanged();
+  }
+
+  /** The keys under which it holds a node. */
+  keysOf(node: StateNode): Key[] {
+    const hold = node.holders.get(this)!;
+    if (hold.count === 1 && this.entries.get(hold.key) === node) return [hold.key];
+    const keys = [...this.entries.keys()].filter((key) => this.entries.get(key) === node);
+    if (this.entries.get(hold.key) !== node) hold.key = keys.at(-1)!;
+    return keys;
+  }
+
+  override endPatch(): void {
+    super.endPatch();
+    this.changedKeys.clear();
+    this.cleared = false;
+  }
+}
+
+function isLossy(key: Key): key is string {
+  return typeof key === 'string' && key.toWellFormed().includes('\ufffd');
+}

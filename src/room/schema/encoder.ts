@@ -1,0 +1,204 @@
+import { ArrayCopy } from './array-copy.js';
+import { CollectionCopy, ObjectCopy, type CopyEncoder, type Extent } from './copies.js';
+import type { CollectionType, Field, ItemType, ObjectType, ValueType } from './fields.js';
+import type { StateGraph } from './graph.js';
+import type { SchemaClass } from './library.js';
+import { MapCopy } from './map-copy.js';
+import type { CollectionNode, ObjectNode } from './nodes.js';
+import { Op, type OpWriter } from './op-writer.js';
+import type { Wanted } from './view.js';
+
+/**
+ * Brings the copies that some clients have up to date. It visits only what has changed, and writes nothing of an object
+ * unless these clients may see it as the state now stands, wherever it was in between.
+ */
+export abstract class Encoder implements CopyEncoder {
+  /** Whether these clients may see other things than at the last patch. */
+  protected visibilityChanged = true;
+  #round = 1;
+  readonly #scheduled: ObjectCopy[] = [];
+  /** They have lost a reference. */
+  readonly #released: ObjectCopy[] = [];
+
+  constructor(
+    protected readonly graph: StateGraph,
+    readonly writer: OpWriter,
+  ) {}
+
+  /** How much of an object these clients may see. */
+  protected abstract extentOf(node: ObjectNode): Extent;
+  protected abstract showsHidden(node: ObjectNode, tag: number): boolean;
+  /** For a field that is not shown whole: what of it is, if anything. */
+  protected abstract wantedIn(copy: ObjectCopy, field: Field): Wanted | undefined;
+  /** Whether `wantedIn` may differ from the last patch. */
+  protected abstract wantedChanged(node: ObjectNode): boolean;
+  /** The copy to write into a holder: one that the clients have, or else a new one. */
+  protected abstract copyFor(node: ObjectNode, holder: ObjectCopy | CollectionCopy): ObjectCopy;
+  protected abstract onDropped(copy: ObjectCopy): void;
+  protected abstract nextId(): number;
+  /** A field has been assigned another collection. Returns whether its copy can go on. */
+  protected abstract onReplaced(owner: ObjectCopy, field: Field, copy: CollectionCopy): boolean;
+  abstract review(copy: ObjectCopy | undefined): void;
+
+  get hasWork(): boolean {
+    return this.#scheduled.length + this.#released.length > 0;
+  }
+
+  schedule(copy: ObjectCopy): void {
+    if (copy.scheduledIn === this.#round) return;
+    copy.scheduledIn = this.#round;
+    this.#scheduled.push(copy);
+  }
+
+  write(type: ItemType, item: unknown, holder: ObjectCopy | CollectionCopy): ObjectCopy | undefined {
+    if (type.kind === 'value') return void this.writer.value(type.encode, item);
+    const copy = this.copyFor(item as ObjectNode, holder);
+    copy.references++;
+    this.writeId(type, copy);
+    return copy;
+  }
+
+  writeId({ Class }: ObjectType, { id, node }: ObjectCopy): void {
+    this.writer.number(id);
+    const Actual = node.source.constructor as SchemaClass;
+    if (Actual !== Class) this.writer.classId(this.graph.classes.idOf(Actual)!);
+  }
+
+  release(copy: ObjectCopy | undefined): void {
+    if (!copy) return;
+    copy.references--;
+    this.#released.push(copy);
+  }
+
+  protected create(id: number, node: ObjectNode, extent: Extent, holder?: ObjectCopy['holder']): ObjectCopy {
+    const copy = new ObjectCopy(this, id, node, extent, holder);
+    node.copies.push(copy);
+    this.schedule(copy);
+    return copy;
+  }
+
+  /** The clients have let go of it, or will at the end of this patch. */
+  protected drop(copy: ObjectCopy): void {
+    const { copies } = copy.node;
+    copy.dropped = true;
+    copies.splice(copies.indexOf(copy), 1);
+    for (const part of copy.parts) this.#releasePart(part);
+    this.onDropped(copy);
+  }
+
+  /** Writes all that is scheduled, and what follows from it. */
+  protected run(): void {
+    const [scheduled, released] = [this.#scheduled, this.#released];
+    let updated = 0;
+    do {
+      while (updated < scheduled.length) this.#update(scheduled[updated++]!);
+      // Only now, as in the decoder, so that an object that moves keeps its id.
+      if (released.length > 0) this.#dropUnreferenced();
+    } while (updated < scheduled.length || released.length > 0);
+    scheduled.length = 0;
+    this.#round++;
+  }
+
+  #dropUnreferenced(): void {
+    const stillHeld = new Set<ObjectCopy>();
+    for (let copy; (copy = this.#released.pop());) {
+      if (copy.references > 0) stillHeld.add(copy);
+      else if (!copy.dropped) this.drop(copy);
+    }
+    for (const copy of stillHeld) {
+      if (copy.dropped) continue;
+      if (this.extentOf(copy.node) !== 'none') this.review(copy);
+      // Only a cycle holds it, which counting references would never free.
+      else for (const field of copy.node.fields.references) this.#deleteField(copy, field);
+    }
+  }
+
+  #update(copy: ObjectCopy): void {
+    if (copy.dropped) return;
+    const { node } = copy;
+    if (this.visibilityChanged && !copy.isNew && copy.extent !== 'hidden') copy.extent = this.extentOf(node);
+    if (copy.extent === 'none') return;
+    const { all, references } = node.fields;
+    for (const field of all) {
+      if (field.tag === undefined && copy.extent === 'hidden') continue;
+      const { kind } = field.type;
+      if (kind === 'value') this.#updateValue(copy, field as Field<ValueType>);
+      else if (kind === 'object') this.#updateObject(copy, field as Field<ObjectType>);
+      else this.#updateCollection(copy, field as Field<CollectionType>);
+    }
+    // After all the fields, since each turn to another target costs bytes.
+    for (const field of references) {
+      const part = copy.parts[field.index];
+      if (part instanceof CollectionCopy)
+        part.update(
+          node.children[field.index] as CollectionNode,
+          this.#partOf(copy, field),
+          this.wantedChanged(node),
+        );
+    }
+    copy.isNew = false;
+  }
+
+  #showsWhole({ node, extent }: ObjectCopy, { tag }: Field): boolean {
+    return tag === undefined ? extent === 'all' : this.showsHidden(node, tag);
+  }
+
+  /** The items to show of a collection that is shown, or nothing for all of them. */
+  #partOf(copy: ObjectCopy, field: Field): Wanted | undefined {
+    if (this.#showsWhole(copy, field)) return undefined;
+    const wanted = this.wantedIn(copy, field)!;
+    return wanted.has(copy.node.children[field.index]!) ? undefined : wanted;
+  }
+
+  #updateValue(copy: ObjectCopy, field: Field<ValueType>): void {
+    const { node, parts } = copy;
+    const { index } = field;
+    if (field.only === 'snapshot' && !copy.isNew) return;
+    if (!this.#showsWhole(copy, field)) return this.#deleteField(copy, field);
+    if (parts[index] && node.changedIn[index] !== this.graph.patchNumber) return;
+    const value = node.read(field);
+    if (value === undefined) return this.#deleteField(copy, field);
+    parts[index] = true;
+    this.writer.op(copy.id, Op.Add | index).value(field.type.encode, value);
+  }
+
+  #updateObject(copy: ObjectCopy, field: Field<ObjectType>): void {
+    const { index } = field;
+    const child = copy.node.children[index];
+    const part = copy.parts[index] as ObjectCopy | undefined;
+    if (!child || !(this.#showsWhole(copy, field) || this.wantedIn(copy, field)?.has(child)))
+      return this.#deleteField(copy, field);
+    if (part?.node === child) return this.review(part);
+    this.writer.op(copy.id, (part ? Op.DeleteAndAdd : Op.Add) | index);
+    this.release(part);
+    copy.parts[index] = this.write(field.type, child, copy);
+  }
+
+  #updateCollection(copy: ObjectCopy, field: Field<CollectionType>): void {
+    const { index, type } = field;
+    const child = copy.node.children[index];
+    const part = copy.parts[index] as CollectionCopy | undefined;
+    if (!child || !(this.#showsWhole(copy, field) || this.wantedIn(copy, field)))
+      return this.#deleteField(copy, field);
+    if (part && (part.node === child || this.onReplaced(copy, field, part))) return;
+    const id = this.nextId();
+    this.writer.op(copy.id, (part ? Op.DeleteAndAdd : Op.Add) | index).number(id);
+    this.#releasePart(part);
+    copy.parts[index] =
+      type.kind === 'array' ? new ArrayCopy(this, id, type.item) : new MapCopy(this, id, type);
+  }
+
+  #deleteField({ id, parts }: ObjectCopy, { index }: Field): void {
+    if (!parts[index]) return;
+    this.writer.op(id, Op.Delete | index);
+    this.#releasePart(parts[index]);
+    parts[index] = undefined;
+  }
+
+  #releasePart(part: ObjectCopy['parts'][number]): void {
+    if (part instanceof ObjectCopy) return this.release(part);
+    if (!(part instanceof CollectionCopy)) return;
+    part.dropped = true;
+    for (const item of part.objects()) this.release(item);
+  }
+}

@@ -1,0 +1,158 @@
+import { inspect } from 'node:util';
+import {
+  collectionKindOf,
+  declarationsOf,
+  type CollectionKind,
+  type Declaration,
+  type Library,
+  type SchemaClass,
+} from './library.js';
+
+export type Encode = (bytes: Uint8Array, value: never, cursor: { offset: number }) => void;
+
+export interface ValueType {
+  readonly kind: 'value';
+  readonly encode: Encode;
+  readonly decode: ((bytes: Uint8Array, cursor: { offset: number }) => unknown) | undefined;
+  /** The `typeof` of its values. A boolean takes any value, and a custom type is the game's to check. */
+  readonly typeOf: string | undefined;
+}
+
+export interface ObjectType {
+  readonly kind: 'object';
+  readonly Class: SchemaClass;
+}
+
+export type ItemType = ValueType | ObjectType;
+
+export interface CollectionType {
+  readonly kind: CollectionKind;
+  readonly item: ItemType;
+}
+
+export type FieldType = ItemType | CollectionType;
+
+export interface Field<Type extends FieldType = FieldType> {
+  readonly index: number;
+  readonly name: string;
+  /** How an error names it. */
+  readonly label: string;
+  /** Set if it is hidden: `ANY_TAG`, or the bits of its tags. */
+  readonly tag: number | undefined;
+  readonly type: Type;
+  /** Set for a public value that is declared `.patchOnly()` or `.fullStateOnly()`. */
+  readonly only: 'patch' | 'snapshot' | undefined;
+}
+
+export interface ClassFields {
+  readonly all: readonly Field[];
+  /** Those that hold an object or a collection. */
+  readonly references: readonly Field[];
+  readonly hasHidden: boolean;
+}
+
+/** The tag of a plain `.view()`. */
+export const ANY_TAG = -1;
+
+const cache = new WeakMap<object, ClassFields>();
+
+/** Throws if the class has a kind of field that cannot be sent. */
+export function fieldsOf(library: Library, Class: SchemaClass): ClassFields {
+  let fields = cache.get(Class);
+  if (!fields) {
+    const all = declarationsOf(library, Class).map((declared) => fieldOf(library, Class, declared));
+    fields = {
+      all,
+      references: all.filter(({ type }) => type.kind !== 'value'),
+      hasHidden: all.some(({ tag }) => tag !== undefined),
+    };
+    cache.set(Class, fields);
+  }
+  return fields;
+}
+
+function fieldOf(library: Library, Class: SchemaClass, declared: Declaration): Field {
+  const { index, name, tag } = declared;
+  const owner = nameOf(Class);
+  const label = `Field "${name}"${owner ? ` of ${owner}` : ''}`;
+  if (declared.stream)
+    throw new TypeError(`${label} is a stream, which is not supported. Use a map with .view()`);
+  const type = typeOf(library, Class, declared);
+  if (!type) throw new TypeError(`${label} has a type that is not supported`);
+  const only = declared.patchOnly ? 'patch' : declared.fullStateOnly ? 'snapshot' : undefined;
+  return {
+    index,
+    name,
+    label,
+    tag,
+    type,
+    only: type.kind === 'value' && tag === undefined ? only : undefined,
+  };
+}
+
+function typeOf(library: Library, Class: SchemaClass, { index, type }: Declaration): FieldType | undefined {
+  if (typeof type !== 'object') return itemTypeOf(library, type);
+  const [kind, inner] = Object.entries(type as object)[0]!;
+  if (kind === 'quantized') {
+    const encode = library.getEncodeDescriptor(Class.prototype).encoders[index]!;
+    return { kind: 'value', encode, decode: undefined, typeOf: 'number' };
+  }
+  const item = itemTypeOf(library, inner);
+  const known = kind === 'array' || kind === 'map' || kind === 'set' || kind === 'collection';
+  return known && item ? { kind, item } : undefined;
+}
+
+function itemTypeOf(library: Library, type: unknown): ItemType | undefined {
+  if (typeof type === 'function') return { kind: 'object', Class: type as SchemaClass };
+  if (typeof type !== 'string') return undefined;
+  const encode = encoderOf(library, type);
+  const decode = (library.decode as unknown as Record<string, ValueType['decode']>)[type];
+  const typeOf = /^(number|u?int\d+|float\d+)$/.test(type)
+    ? 'number'
+    : { string: 'string', bigint64: 'bigint', biguint64: 'bigint' }[type];
+  return encode && { kind: 'value', encode, decode, typeOf };
+}
+
+const FLOAT64_PREFIX = 0xcb;
+
+export function encoderOf({ encode }: Library, type: string): Encode | undefined {
+  // The library writes half of a surrogate pair as more bytes than it has announced, which garbles all that follows.
+  if (type === 'string')
+    return (bytes, text: string, cursor) => encode.string(bytes, text.toWellFormed(), cursor);
+  if (type !== 'number') return (encode as unknown as Record<string, Encode | undefined>)[type];
+  // It would write NaN as 0, and an infinity as the largest safe integer.
+  return (bytes, value: number, cursor) => {
+    if (Number.isFinite(value)) return encode.number(bytes, value, cursor);
+    bytes[cursor.offset++] = FLOAT64_PREFIX;
+    encode.float64(bytes, value, cursor);
+  };
+}
+
+/** `schema()` calls a class `klass` unless it is given a name. */
+export function nameOf({ name }: { name: string }): string | undefined {
+  return name === 'klass' || name === '' ? undefined : name;
+}
+
+/** Throws unless the value is of this type, which is the field's own or that of its items. */
+export function checkValue(value: unknown, type: FieldType, field: Field): void {
+  if (value === undefined || value === null)
+    throw new TypeError(
+      `${field.label} cannot hold undefined, null or a gap. Remove the item, or use a value for "empty"`,
+    );
+  if (type.kind === 'value') {
+    if (type.typeOf && typeof value !== type.typeOf) throw wrongType(field, `a ${type.typeOf}`, value);
+  } else if (type.kind === 'object') {
+    if (!(value instanceof type.Class))
+      throw wrongType(field, `an instance of ${nameOf(type.Class) ?? 'its declared class'}`, value);
+  } else if (collectionKindOf(value) !== type.kind) {
+    throw wrongType(field, type.kind === 'array' ? 'an array' : `a ${type.kind}`, value);
+  }
+}
+
+function wrongType({ label }: Field, expected: string, value: {}): TypeError {
+  const Class = typeof value === 'object' && value.constructor;
+  const found = Class
+    ? `an instance of ${nameOf(Class) ?? 'another class'}`
+    : inspect(value, { maxStringLength: 40, depth: 0 });
+  return new TypeError(`${label} takes ${expected}, not ${found}`);
+}

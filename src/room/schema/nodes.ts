@@ -1,0 +1,181 @@
+// A room's record of each object and collection in its state: what it holds, what holds it, and what has changed.
+import type { ClassFields, CollectionType, Field, FieldType } from './fields.js';
+
+/** What a node needs from its room's graph. */
+export interface NodeGraph {
+  /** Counts up, from 1, with each patch. */
+  readonly patchNumber: number;
+  /** Throws unless the field can take these values. Returns them, with a node in place of each object or collection. */
+  admit(values: readonly unknown[], type: FieldType, field: Field): unknown[];
+  onChanged(node: StateNode): void;
+  /** It has changed in a way that was not reported, and must be read again. */
+  onStale(node: StateNode): void;
+  /** Reads the stale nodes again. */
+  refresh(): void;
+  /** Returns a number that is higher each time. */
+  onLinked(): number;
+  onUnlinked(node: StateNode): void;
+  /** Its source goes back to a pool, and is to be another object when it comes out. Throws if it is in the state. */
+  recycle(node: StateNode): void;
+}
+
+/** How one node is held by another. */
+export interface Hold {
+  /** In how many of its fields or entries. */
+  count: number;
+  /** When it was put there, by `onLinked`. */
+  linkedAt: number;
+  /** In a map or a set, its last key. In an array, its rank. */
+  key: string | number;
+}
+
+export abstract class StateNode {
+  readonly holders = new Map<StateNode, Hold>();
+  /** Since the last patch. */
+  changed = false;
+  /** It has left the graph for good. If its source comes back, that gets a new node. */
+  detached = false;
+  /** The last search that passed it. */
+  visitedBy = 0;
+
+  constructor(
+    readonly graph: NodeGraph,
+    readonly source: object,
+  ) {}
+
+  /** Its nodes, and a collection's values. */
+  abstract contents(): Iterable<unknown>;
+  /** The library says that a field or an item changes, and not to what. */
+  abstract onTouched(index: number): void;
+
+  endPatch(): void {
+    this.changed = false;
+  }
+
+  detach(): void {
+    this.detached = true;
+    for (const child of this.contents()) this.unlink(child);
+  }
+
+  markChanged(): void {
+    if (this.changed) return;
+    this.changed = true;
+    this.graph.onChanged(this);
+  }
+
+  protected link(child: unknown, key: Hold['key']): void {
+    if (!(child instanceof StateNode)) return;
+    const linkedAt = this.graph.onLinked();
+    const hold = child.holders.get(this);
+    if (!hold) return void child.holders.set(this, { count: 1, linkedAt, key });
+    hold.count++;
+    hold.key = key;
+  }
+
+  protected unlink(child: unknown): void {
+    if (!(child instanceof StateNode)) return;
+    if (--child.holders.get(this)!.count === 0) child.holders.delete(this);
+    this.graph.onUnlinked(child);
+  }
+}
+
+export class ObjectNode extends StateNode {
+  /** By field index. */
+  readonly children: (StateNode | undefined)[] = [];
+  /** By field index, the number of the patch that has its last change. */
+  readonly changedIn: number[];
+  /** What clients have of it. */
+  readonly copies: { onChanged(): void }[] = [];
+
+  constructor(
+    graph: NodeGraph,
+    source: object,
+    readonly fields: ClassFields,
+  ) {
+    super(graph, source);
+    this.changedIn = Array.from({ length: (fields.all.at(-1)?.index ?? -1) + 1 }, () => 0);
+  }
+
+  contents(): Iterable<unknown> {
+    return this.children;
+  }
+
+  read(field: Field): unknown {
+    return (this.source as Record<string, unknown>)[field.name] ?? undefined;
+  }
+
+  fieldsHolding(child: StateNode): Field[] {
+    return this.fields.references.filter(({ index }) => this.children[index] === child);
+  }
+
+  holdsPublicly(child: StateNode): boolean {
+    const { hasHidden, references } = this.fields;
+    return (
+      !hasHidden || references.some(({ index, tag }) => tag === undefined && this.children[index] === child)
+    );
+  }
+
+  onTouched(index: number): void {
+    this.changedIn[index] = this.graph.patchNumber;
+    this.markChanged();
+    if (this.fields.references.length > 0 && index in this.children) this.graph.onStale(this);
+  }
+
+  setChild(field: Field, child: StateNode | undefined): void {
+    const previous = this.children[field.index];
+    this.children[field.index] = child;
+    if (child === previous) return;
+    if (child instanceof CollectionNode) child.addField(field as Field<CollectionType>);
+    if (previous instanceof CollectionNode) previous.removeField(field as Field<CollectionType>);
+    this.link(child, field.index);
+    this.unlink(previous);
+    this.markChanged();
+  }
+}
+
+export abstract class CollectionNode extends StateNode {
+  /** Counts its changes. */
+  revision = 0;
+  /** Its revision at the last patch, from which its record of changes starts. */
+  patchedRevision = 0;
+  /** The fields that it is in, or else the last that it was in. Its items must suit them all. */
+  #fields: Field<CollectionType>[];
+
+  constructor(graph: NodeGraph, source: object, field: Field<CollectionType>) {
+    super(graph, source);
+    this.#fields = [field];
+  }
+
+  get field(): Field<CollectionType> {
+    return this.#fields[0]!;
+  }
+
+  addField(field: Field<CollectionType>): void {
+    if (this.holders.size === 0) this.#fields = [field];
+    else this.#fields.push(field);
+  }
+
+  removeField(field: Field<CollectionType>): void {
+    if (this.#fields.length > 1) this.#fields.splice(this.#fields.indexOf(field), 1);
+  }
+
+  /** Throws unless it can take these items. Returns them as it would keep them. */
+  admit(items: readonly unknown[]): unknown[] {
+    let admitted: unknown[] = [];
+    for (const field of this.#fields) admitted = this.graph.admit(items, field.type.item, field);
+    return admitted;
+  }
+
+  /** A collection is sent as a part of each object that holds it. */
+  override markChanged(): void {
+    this.revision++;
+    if (this.changed) return;
+    super.markChanged();
+    for (const holder of this.holders.keys()) holder.markChanged();
+  }
+
+  override endPatch(): void {
+    super.endPatch();
+    this.patchedRevision = this.revision;
+  }
+}

@@ -1,0 +1,85 @@
+import { NO_BYTES, concat } from '../../codec/bytes.js';
+import { DISPOSE, type TrackedState } from '../state-sync.js';
+import type { View } from '../types.js';
+import { StateGraph } from './graph.js';
+import type { Library } from './library.js';
+import { ObjectNode } from './nodes.js';
+import type { OpWriter } from './op-writer.js';
+import { PublicEncoder } from './public-encoder.js';
+import { ViewEncoder } from './view-encoder.js';
+import { SchemaView } from './view.js';
+
+/** One room's state: its graph, the encoder of its public part, and one for each view that a client follows. */
+export class TrackedSchema implements TrackedState {
+  readonly #graph: StateGraph;
+  readonly #public: PublicEncoder;
+  readonly #encoders = new Map<View, ViewEncoder>();
+  /** Also those that no client follows now. Nothing says when a view's player has left. */
+  readonly #views = new Set<WeakRef<SchemaView>>();
+
+  constructor(
+    library: Library,
+    private readonly writer: OpWriter,
+    state: object,
+  ) {
+    this.#graph = new StateGraph(library, state);
+    this.#public = new PublicEncoder(this.#graph, writer);
+  }
+
+  get description(): Uint8Array {
+    this.#graph.updateClasses();
+    this.#graph.described = true;
+    return this.#graph.classes.description;
+  }
+
+  createView(): View {
+    for (const known of this.#views) if (!known.deref()) this.#views.delete(known);
+    const view = new SchemaView(this.#graph);
+    this.#views.add(new WeakRef(view));
+    return view;
+  }
+
+  snapshot(view: View): Uint8Array {
+    const graph = this.#graph;
+    const shared = this.#public.snapshot();
+    if (!graph.classes.hasHidden) return shared;
+    this.#encoders.get(view)?.dispose();
+    (view as SchemaView).dropMoved();
+    const encoder = new ViewEncoder(graph, this.writer, this.#public, view as SchemaView);
+    this.#encoders.set(view, encoder);
+    return concat([shared, encoder.patch() ?? NO_BYTES]);
+  }
+
+  patch(views: readonly View[], send: Parameters<TrackedState['patch']>[1]): void {
+    const graph = this.#graph;
+    if (graph.root.detached) return;
+    graph.refresh();
+    graph.dropLoose();
+    graph.described = views.length > 0;
+    if (graph.restructured) for (const view of this.#views) view.deref()?.dropMoved();
+    if (this.#encoders.size > views.length) this.#keepOnly(new Set(views));
+    for (const node of graph.changed)
+      if (node instanceof ObjectNode) for (const copy of node.copies) copy.onChanged();
+
+    const shared = this.#public.patch();
+    let own: Map<View, Uint8Array> | undefined;
+    for (const [view, encoder] of this.#encoders) {
+      const bytes = encoder.patch();
+      if (bytes?.length) (own ??= new Map()).set(view, bytes);
+    }
+    graph.endPatch();
+    if (own || shared.length > 0) send(shared, own);
+  }
+
+  [DISPOSE](): void {
+    this.#graph.dispose();
+  }
+
+  #keepOnly(views: ReadonlySet<View>): void {
+    for (const [view, encoder] of this.#encoders) {
+      if (views.has(view)) continue;
+      encoder.dispose();
+      this.#encoders.delete(view);
+    }
+  }
+}

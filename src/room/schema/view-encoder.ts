@@ -1,0 +1,151 @@
+import type { CollectionCopy, Extent, ObjectCopy } from './copies.js';
+import { Encoder } from './encoder.js';
+import { ANY_TAG, type Field } from './fields.js';
+import type { StateGraph, Verdict } from './graph.js';
+import { ObjectNode, type StateNode } from './nodes.js';
+import type { OpWriter } from './op-writer.js';
+import type { PublicEncoder } from './public-encoder.js';
+import type { SchemaView, Wanted } from './view.js';
+
+/**
+ * Encodes the hidden part of a state for one client. Its bytes follow those of the public part. What is in a hidden
+ * field gets ids of its own, below zero, which do not tell of a card that it is one seen before or elsewhere.
+ */
+export class ViewEncoder extends Encoder {
+  /** The hidden fields of public objects. */
+  readonly #publicObjects = new Map<ObjectNode, ObjectCopy>();
+  /** An object that has moved has two until the end of the patch. */
+  readonly #hiddenObjects = new Map<ObjectNode, ObjectCopy[]>();
+  readonly #changed: Set<StateNode>;
+  #lastId = 0;
+
+  constructor(
+    graph: StateGraph,
+    writer: OpWriter,
+    private readonly publicEncoder: PublicEncoder,
+    private readonly view: SchemaView,
+  ) {
+    super(graph, writer);
+    this.#changed = view.changed = new Set([graph.root, ...view.opened()]);
+  }
+
+  /** It comes after the public patch. The first time, it gives all that the view shows. */
+  patch(): Uint8Array | undefined {
+    const changed = this.#changed;
+    for (const node of this.publicEncoder.cameOrWent) this.#followPublic(node);
+    for (const node of changed) {
+      if (!(node instanceof ObjectNode)) continue;
+      this.#followPublic(node);
+      for (const copy of this.#hiddenObjects.get(node) ?? []) this.schedule(copy);
+    }
+    this.visibilityChanged = this.graph.restructured || changed.size > 0;
+    let bytes: Uint8Array | undefined;
+    if (this.hasWork) {
+      this.writer.reset();
+      this.run();
+      bytes = this.writer.take();
+    }
+    if (changed.size === 0) return bytes;
+    for (const node of changed as Set<ObjectNode>) {
+      const copy = this.#publicObjects.get(node);
+      if (copy && !this.#opens(node)) this.drop(copy);
+    }
+    changed.clear();
+    return bytes;
+  }
+
+  /** The client has gone, or starts again from a snapshot. */
+  dispose(): void {
+    this.view.changed = undefined;
+    for (const copy of [...this.#publicObjects.values(), ...[...this.#hiddenObjects.values()].flat()])
+      this.drop(copy);
+  }
+
+  review(copy: ObjectCopy | undefined): void {
+    if (copy && this.visibilityChanged) this.#reviewCopiesOf(copy.node);
+  }
+
+  protected extentOf(node: ObjectNode): Extent {
+    if (this.#isAdded(node) || this.graph.search(node, this.#byShownFields)) return 'all';
+    return this.view.leadsTo(node) ? 'path' : 'none';
+  }
+
+  protected showsHidden(node: ObjectNode, tag: number): boolean {
+    return this.view.shows(node, tag);
+  }
+
+  protected wantedIn({ node, extent }: ObjectCopy, field: Field): Wanted | undefined {
+    const wanted = this.view.wantedIn(node, field);
+    // The root's hidden collections are there from the start, empty if need be.
+    return wanted.size > 0 || (node === this.graph.root && extent === 'hidden') ? wanted : undefined;
+  }
+
+  protected wantedChanged(node: ObjectNode): boolean {
+    return this.#changed.has(node);
+  }
+
+  protected copyFor(node: ObjectNode, holder: ObjectCopy | CollectionCopy): ObjectCopy {
+    const copies = this.#hiddenObjects.get(node) ?? [];
+    this.#reviewCopiesOf(node);
+    const hasNotMoved = ({ holder: first }: ObjectCopy): boolean =>
+      first === holder || (!first!.dropped && node.holders.has(first!.node!));
+    let copy = copies.findLast(hasNotMoved);
+    if (copy) return copy;
+    copies.push((copy = this.create(this.nextId(), node, this.extentOf(node), holder)));
+    this.#hiddenObjects.set(node, copies);
+    return copy;
+  }
+
+  protected onDropped(copy: ObjectCopy): void {
+    const { node } = copy;
+    if (copy.extent === 'hidden') return void this.#publicObjects.delete(node);
+    const others = this.#hiddenObjects.get(node)!.filter((other) => other !== copy);
+    if (others.length === 0) return void this.#hiddenObjects.delete(node);
+    this.#hiddenObjects.set(node, others);
+    this.#reviewCopiesOf(node);
+  }
+
+  protected nextId(): number {
+    return --this.#lastId;
+  }
+
+  /** On the client it stays the same object. That the game replaced it may itself be a secret. */
+  protected onReplaced(): boolean {
+    return true;
+  }
+
+  #opens(node: ObjectNode): boolean {
+    return node === this.graph.root || this.view.opens(node);
+  }
+
+  /** Starts or ends the copy of a public object's hidden fields. */
+  #followPublic(node: ObjectNode): void {
+    const id = this.publicEncoder.idOf(node);
+    const copy = this.#publicObjects.get(node);
+    if (copy && copy.id === id) return this.schedule(copy);
+    if (copy) this.drop(copy);
+    if (id !== undefined && node.fields.hasHidden && this.#opens(node))
+      this.#publicObjects.set(node, this.create(id, node, 'hidden'));
+  }
+
+  #reviewCopiesOf(node: ObjectNode): void {
+    const copies = this.#hiddenObjects.get(node);
+    if (!copies) return;
+    const extent = this.extentOf(node);
+    for (const copy of copies) if (copy.extent !== extent) this.schedule(copy);
+  }
+
+  /** Whether the view shows it in a hidden place. */
+  #isAdded(node: StateNode): boolean {
+    return this.view.leadsTo(node) && this.view.shows(node, ANY_TAG);
+  }
+
+  readonly #byShownFields = (holder: StateNode, held: StateNode): Verdict => {
+    if (holder instanceof ObjectNode && holder.fields.hasHidden) {
+      const fields = holder.fieldsHolding(held);
+      if (fields.some(({ tag }) => tag !== undefined && this.view.shows(holder, tag))) return 'found';
+      if (fields.every(({ tag }) => tag !== undefined)) return 'skip';
+    }
+    return this.#isAdded(holder) ? 'found' : 'follow';
+  };
+}
