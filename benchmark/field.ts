@@ -11,9 +11,23 @@ const SIZE = 1000;
 /** Of all the rooms. */
 const latenessUs = createHistogram();
 
+/** What the load asks of every room. */
+export class Timed {
+  protected recordLateness({ lateMs }: Tick): void {
+    latenessUs.record(Math.ceil(lateMs * 1000) + 1);
+  }
+
+  @Handler()
+  lateness() {
+    const p99Ms = latenessUs.percentile(99) / 1000;
+    latenessUs.reset();
+    return p99Ms;
+  }
+}
+
 /** The room of the `rooms` scenario: every player moves at every tick. */
 @Room({ capacity: ROOM_SIZE, tickMs: TICK_MS, sync: 'schema' })
-class Field {
+class Field extends Timed {
   readonly state = new State();
   readonly #headings = new Map<string, { x: number; y: number }>();
 
@@ -27,8 +41,8 @@ class Field {
     this.#headings.delete(id);
   }
 
-  onTick({ lateMs }: Tick) {
-    latenessUs.record(Math.ceil(lateMs * 1000) + 1);
+  onTick(tick: Tick) {
+    this.recordLateness(tick);
     for (const [id, heading] of this.#headings) {
       const runner = this.state.runners.get(id)!;
       runner.x = (runner.x + heading.x * 5 + SIZE) % SIZE;
@@ -39,13 +53,6 @@ class Field {
   @Handler()
   steer({ id }: Player, heading: { x: number; y: number }) {
     this.#headings.set(id, heading);
-  }
-
-  @Handler()
-  lateness() {
-    const p99Ms = latenessUs.percentile(99) / 1000;
-    latenessUs.reset();
-    return p99Ms;
   }
 }
 

@@ -1,17 +1,19 @@
 import { parseArgs } from 'node:util';
-import { OTHERS, kumquat, outside, type Subject } from './subjects.js';
+import { OTHERS, checkout, kumquat, outside, type Subject } from './subjects.js';
 import { SUITES, comparison, type Group } from './suites.js';
 
 export const HELP = `npm run bench -- [options]
 With none: PingPong in each mode, transport and serializer, and then rooms.
   --compare          the same work on Kumquat, bare Node, pinus, Colyseus and Socket.IO
   --against A,B      only these of ${Object.keys(OTHERS).join(', ')}
+  --checkout FOLDER  the same work on another checkout of Kumquat, and on this one
   --target HOST:PORT measure a running Pomelo server that has the bench routes, alone or with --compare.
                      For one with a port for each transport, give tcp://HOST:PORT and ws://HOST:PORT
   --pid N            the target's process, for its CPU and memory; one for each --target
   --name TEXT        what to call the target
   --growth           the cost of a message as connections, groups, bodies and backends grow
   --features         the cost of an ordinary handler, protobuf, resume and a cluster
+  --state            the cost of a room of 1,000 entities and one of 10,000, in which 50 change
   --only A,B         only these scenarios
   --rounds N         turns of each trial (3; without options 1)
   --seconds N        time measured in each turn (3)
@@ -52,11 +54,13 @@ export function readPlan(): Plan | undefined {
     options: {
       compare: flag,
       against: text,
+      checkout: text,
       target: texts,
       pid: texts,
       name: text,
       growth: flag,
       features: flag,
+      state: flag,
       only: text,
       rounds: text,
       seconds: text,
@@ -72,14 +76,15 @@ export function readPlan(): Plan | undefined {
   const compares = values.compare || values.against !== undefined;
   const pids = (values.pid ?? []).map((pid) => positive('pid', pid));
   const subjects: Subject[] = [
-    ...(compares
-      ? [kumquat(), ...chosen('against', values.against, Object.keys(OTHERS)).map((name) => OTHERS[name]!)]
-      : []),
+    ...(values.checkout ? [checkout(values.checkout)] : []),
+    ...(compares || values.checkout ? [kumquat()] : []),
+    ...(compares ? chosen('against', values.against, Object.keys(OTHERS)).map((name) => OTHERS[name]!) : []),
     ...(values.target ? [outside(values.name ?? 'target', values.target, pids)] : []),
   ];
   const asked = [
     ...comparison(subjects),
     ...(values.growth ? SUITES.growth : []),
+    ...(values.state ? SUITES.state : []),
     ...(values.features ? SUITES.features : []),
   ];
   const groups: readonly Group[] = asked.length > 0 ? asked : SUITES.pingpong;

@@ -13,6 +13,10 @@ const { values } = parseArgs({
     protobuf: flag,
     ordinary: flag,
     rooms: flag,
+    // With --rooms, the room of the suite `--state`: how many entities, in an array or a map, and whether hidden.
+    entities: text,
+    array: flag,
+    views: flag,
     metrics: flag,
     cluster: flag,
     backends: { type: 'string', default: '1' },
@@ -36,7 +40,12 @@ if (values.cluster) {
   );
 }
 if (values.metrics) plugins.unshift((await import('kumquat/ops')).ops({ port: 0 }));
-if (values.rooms && !backends) plugins.push((await import('./field.js')).field);
+if (values.rooms && values.entities) {
+  const { crowd } = await import('./crowd.js');
+  plugins.push(crowd(Number(values.entities), values.array ? 'array' : 'map', values.views ?? false));
+} else if (values.rooms && !backends) {
+  plugins.push((await import('./field.js')).field);
+}
 const bench = values.ordinary
   ? new (await import('./ordinary-bench.js')).OrdinaryBench()
   : createBench(types ?? {});

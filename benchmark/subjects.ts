@@ -1,5 +1,7 @@
 import { execSync } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
+import { basename, resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
 import { freePort } from '../src/cli/free-port.js';
 import { colyseusLine } from './load/colyseus.js';
 import type { Address, OpenLine } from './load/line.js';
@@ -34,8 +36,13 @@ function script(
   };
 }
 
-export function kumquat(name = 'Kumquat', flags: readonly string[] = [], openLine = BENCH): Subject {
-  const start = script('server.ts', (port, { work, serializer, clients }) => [
+export function kumquat(
+  name = 'Kumquat',
+  flags: readonly string[] = [],
+  openLine = BENCH,
+  server = 'server.ts',
+): Subject {
+  const start = script(server, (port, { work, serializer, clients }) => [
     '--port',
     port,
     ...flags,
@@ -45,6 +52,14 @@ export function kumquat(name = 'Kumquat', flags: readonly string[] = [], openLin
     ...(clients < 1000 ? ['--messages-per-second', 1e6] : []),
   ]);
   return { name, openLine, serves: () => true, start };
+}
+
+/** The benchmark's server of another checkout of Kumquat, such as the last release. */
+export function checkout(folder: string): Subject {
+  const server = resolve(folder, 'benchmark/server.ts');
+  if (!existsSync(server) || !existsSync(resolve(folder, 'dist')))
+    throw new Error(`--checkout must be a checkout of Kumquat in which "npm ci" has run, not "${folder}"`);
+  return kumquat(basename(resolve(folder)), [], BENCH, pathToFileURL(server).href);
 }
 
 export const OTHERS: Readonly<Record<string, Subject>> = {

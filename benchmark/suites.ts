@@ -1,6 +1,6 @@
 import { ownClientLine } from './load/own-client.js';
 import type { Sample } from './measure.js';
-import { SCENARIOS, type Scenario } from './scenario.js';
+import { CROWD_PLAYERS, SCENARIOS, type Scenario } from './scenario.js';
 import { kumquat, type Subject } from './subjects.js';
 
 /** What a group's trials are compared by. */
@@ -72,6 +72,21 @@ const pingPong = (work: 'ping' | 'echo'): Trial[] =>
     ),
   );
 
+const crowd = (kind: 'map' | 'array', views: boolean): Group => ({
+  name: views ? `${kind}-views` : kind,
+  figure: FIGURES.rooms!,
+  trials: [1000, 10_000].map((count) =>
+    own(
+      `${count.toLocaleString('en')} entities`,
+      { ...SCENARIOS.rooms, clients: 200, groupSize: CROWD_PLAYERS },
+      '--entities',
+      String(count),
+      ...(kind === 'array' ? ['--array'] : []),
+      ...(views ? ['--views'] : []),
+    ),
+  ),
+});
+
 /** Kumquat against itself. */
 export const SUITES = {
   pingpong: [
@@ -110,6 +125,7 @@ export const SUITES = {
       longer: { warmup: 25, measuring: 10 },
     },
   ],
+  state: [crowd('map', false), crowd('array', false), crowd('map', true), crowd('array', true)],
   features: [
     {
       name: 'handlers',

@@ -1,5 +1,6 @@
 import { connect } from 'kumquat/client';
 import { matchmaker } from 'kumquat/client/room';
+import { schemaSync } from 'kumquat/client/schema';
 import type { Game } from './race.js';
 
 const status = document.querySelector('#status')!;
@@ -9,22 +10,28 @@ const button = document.querySelector('button')!;
 const name =
   new URLSearchParams(location.search).get('name') ?? `Player ${Math.floor(Math.random() * 900) + 100}`;
 const client = await connect(location.origin);
-const room = await matchmaker<Game>(client).joinOrCreate('race', { options: { name } });
+const lobby = matchmaker<Game>(client, { sync: schemaSync });
+const room = await lobby.joinOrCreate('race', { options: { name } });
 
-room.on('onRace', ({ runners, goal, winner }) => {
-  status.textContent = winner === null ? `You are ${name}. First to ${goal} wins.` : `${winner} wins!`;
-  button.disabled = winner !== null;
+function draw() {
+  const { runners, goal, winner } = room.state;
+  status.textContent = winner === undefined ? `You are ${name}. First to ${goal} wins.` : `${winner} wins!`;
+  button.disabled = winner !== undefined;
   lanes.replaceChildren(
-    ...runners.map((runner) => {
+    ...[...runners.values()].map((runner) => {
       const lane = document.createElement('label');
       lane.append(
-        runner.name,
+        // Only this player's own runner has `wins`.
+        runner.wins === undefined ? runner.name : `${runner.name} (you have won ${runner.wins})`,
         Object.assign(document.createElement('progress'), { max: goal, value: runner.taps }),
       );
       return lane;
     }),
   );
-});
+}
+
+draw();
+room.on('patch', draw);
 room.on('leave', ({ message }) => {
   status.textContent = message;
   button.disabled = true;

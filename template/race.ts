@@ -1,4 +1,6 @@
+import { schema, t } from '@colyseus/schema';
 import { GameError, Handler } from 'kumquat';
+import type { Visible } from 'kumquat/client/visible';
 import { Room, rooms, type Player, type RoomContext } from 'kumquat/room';
 import { z } from 'zod';
 
@@ -7,56 +9,51 @@ const BREAK_MS = 3000;
 
 const Options = z.object({ name: z.string().trim().min(1).max(16) });
 
-export interface Runner {
-  name: string;
-  taps: number;
-}
-
-// What the server pushes. The page and the tests are checked against this too.
-declare module 'kumquat' {
-  interface Pushes {
-    onRace: { runners: Runner[]; goal: number; winner: string | null };
-  }
-}
+// The state, which every page gets and can read with these types.
+const Runner = schema({
+  name: t.string(),
+  taps: t.uint8().default(0),
+  // `.view()` hides a field from all but the players whose view has this runner.
+  wins: t.uint32().default(0).view(),
+});
+const Track = schema({
+  runners: t.map(Runner),
+  goal: t.uint8().default(GOAL),
+  winner: t.string().optional(),
+});
 
 /** One race of up to four players. The first to tap twenty times wins, and after a break the next round starts. */
-@Room({ capacity: 4, input: Options })
+@Room({ capacity: 4, sync: 'schema', input: Options })
 export class Race {
-  readonly #runners = new Map<string, Runner>();
-  #winner: string | null = null;
+  readonly state = new Track();
 
   constructor(readonly room: RoomContext) {}
 
   onJoin(player: Player, { name }: z.infer<typeof Options>) {
-    this.#runners.set(player.id, { name, taps: 0 });
-    this.#show();
+    const runner = new Runner({ name });
+    this.state.runners.set(player.id, runner);
+    player.view.add(runner);
   }
 
   onLeave(player: Player) {
-    this.#runners.delete(player.id);
-    this.#show();
+    this.state.runners.delete(player.id);
   }
 
   @Handler()
   tap(player: Player) {
-    if (this.#winner !== null) throw new GameError('ROUND_OVER', 'Wait for the next round');
-    const runner = this.#runners.get(player.id)!;
+    if (this.state.winner !== undefined) throw new GameError('ROUND_OVER', 'Wait for the next round');
+    const runner = this.state.runners.get(player.id)!;
     if (++runner.taps === GOAL) {
-      this.#winner = runner.name;
+      runner.wins++;
+      this.state.winner = runner.name;
       this.room.timers.after(BREAK_MS, () => this.#startAgain());
     }
-    this.#show();
     return { taps: runner.taps };
   }
 
   #startAgain() {
-    for (const runner of this.#runners.values()) runner.taps = 0;
-    this.#winner = null;
-    this.#show();
-  }
-
-  #show() {
-    this.room.broadcast('onRace', { runners: [...this.#runners.values()], goal: GOAL, winner: this.#winner });
+    for (const runner of this.state.runners.values()) runner.taps = 0;
+    this.state.winner = undefined;
   }
 
   /** The rounds never end, so a server that stops has nothing to wait for. */
@@ -66,4 +63,5 @@ export class Race {
 }
 
 export const createGame = () => rooms({ race: Race });
-export type Game = ReturnType<typeof createGame>;
+/** The game as clients see it, in which a hidden field may be `undefined`. */
+export type Game = Visible<ReturnType<typeof createGame>>;

@@ -54,8 +54,20 @@ export interface Cancellable {
 }
 
 export type ItemOf<Collection> = Collection extends { values(): Iterable<infer Item> } ? Item : never;
-/** An index in an array, and otherwise a string. */
-export type KeyOf<Collection> = Collection extends { indexOf(item: never): number } ? number : string;
+
+/** Marks the type of a set, whose items are reported with a serial number. */
+export interface NumberKeyed {
+  readonly '~numberKeyed'?: true;
+}
+
+/** An index in an array, and otherwise a string, unless the type is known to be a set's. */
+export type KeyOf<Collection> = Collection extends undefined
+  ? never
+  : Collection extends { indexOf(item: never): number }
+    ? number
+    : Required<Collection> extends Required<NumberKeyed>
+      ? number
+      : string;
 
 export type Stop = () => void;
 

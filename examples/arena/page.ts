@@ -1,6 +1,7 @@
 import { connect, type Client } from 'kumquat/client';
 import { matchmaker } from 'kumquat/client/room';
 import { schemaSync } from 'kumquat/client/schema';
+import type { Visible } from 'kumquat/client/visible';
 import type { game } from './arena.js';
 import { listenToControls } from './controls.js';
 import { Painter } from './painter.js';
@@ -10,7 +11,7 @@ import { Timeline } from './timeline.js';
 const painter = new Painter(document.querySelector('canvas')!);
 const name = new URLSearchParams(location.search).get('name')?.trim().slice(0, 16) || undefined;
 const join = (client: Client) =>
-  matchmaker<typeof game>(client, { sync: schemaSync }).joinOrCreate('arena', { options: { name } });
+  matchmaker<Visible<typeof game>>(client, { sync: schemaSync }).joinOrCreate('arena', { options: { name } });
 
 let room: Awaited<ReturnType<typeof join>> | undefined;
 let timeline = new Timeline();

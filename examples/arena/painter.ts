@@ -1,3 +1,4 @@
+import type { Visible } from 'kumquat/client/visible';
 import { HEIGHT, RUNNER_RADIUS, TREES, WIDTH, type Point } from './measures.js';
 import type { Fruit, Orchard, Runner } from './state.js';
 import type { Timeline } from './timeline.js';
@@ -16,8 +17,8 @@ interface Spark extends Point {
 /** Draws the orchard. */
 export class Painter {
   readonly #pen: CanvasRenderingContext2D;
-  readonly #trails = new WeakMap<Runner, Point[]>();
-  readonly #facings = new WeakMap<Runner, number>();
+  readonly #trails = new WeakMap<Visible<Runner>, Point[]>();
+  readonly #facings = new WeakMap<Visible<Runner>, number>();
   #sparks: Spark[] = [];
 
   constructor(private readonly canvas: HTMLCanvasElement) {
@@ -30,7 +31,7 @@ export class Painter {
     this.#sparks = [...this.#sparks.filter((spark) => at - spark.at < SPARK_MS), { x, y, text, colour, at }];
   }
 
-  paint(state: Orchard, timeline: Timeline, ownId: string, now: number): void {
+  paint(state: Visible<Orchard>, timeline: Timeline, ownId: string, now: number): void {
     this.#aim(timeline.positionOf(ownId, now));
     this.#ground();
     for (const fruit of state.fruits.values()) this.#fruit(fruit, now);
@@ -103,7 +104,7 @@ export class Painter {
     this.#disc(x + radius / 2.2, y + lift - radius, radius / 2.6, '#8fe06b');
   }
 
-  #runner(runner: Runner, { x, y }: Point, own: boolean, now: number): void {
+  #runner(runner: Visible<Runner>, { x, y }: Point, own: boolean, now: number): void {
     const colour = `hsl(${runner.hue} 85% 66%)`;
     const trail = [...(this.#trails.get(runner) ?? []).slice(-7), { x, y }];
     const [dx, dy] = [x - trail[0]!.x, y - trail[0]!.y];

@@ -1,3 +1,4 @@
+import type { Visible } from 'kumquat/client/visible';
 import type { Orchard } from './state.js';
 
 export function show(selector: string, text: string | number): void {
@@ -6,7 +7,7 @@ export function show(selector: string, text: string | number): void {
 }
 
 /** The text around the canvas. Names are other players' words, so they only ever become text. */
-export function showScores(state: Orchard, ownId: string): void {
+export function showScores(state: Visible<Orchard>, ownId: string): void {
   const ranked = [...state.runners].toSorted(([, a], [, b]) => b.score - a.score);
   const list = document.querySelector<HTMLElement>('#scores')!;
   while (list.children.length > ranked.length) list.lastElementChild!.remove();

@@ -64,7 +64,10 @@ function projectManifest(dir: string): object {
       dev: 'kumquat dev server.ts',
       test: 'tsc && tsx --test race.test.ts',
     },
-    dependencies: { kumquat: `file:${TARBALL}`, ...versionsOf('@grpc/grpc-js', 'esbuild', 'tsx', 'zod') },
+    dependencies: {
+      kumquat: `file:${TARBALL}`,
+      ...versionsOf('@colyseus/schema', '@grpc/grpc-js', 'esbuild', 'tsx', 'zod'),
+    },
     devDependencies: versionsOf('typescript'),
   };
 }

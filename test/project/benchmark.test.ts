@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { Component, Handler } from 'kumquat';
 import { expect, test } from 'vitest';
 import { summarize } from '../../benchmark/summary.js';
-import { freePort, launchTs, run, scratch } from '../support/processes.js';
+import { ROOT, freePort, launchTs, run, scratch } from '../support/processes.js';
 import { dial, next, serve } from '../support/server.js';
 
 /** Runs the benchmark for a moment. These tests show that it works, and never judge a figure. */
@@ -76,6 +76,15 @@ test('the suites of growth and features run', async () => {
   );
 }, 240_000);
 
+test('the suite of state runs, and another checkout is measured beside this one', async () => {
+  const sizes = ['1,000 entities', '10,000 entities'];
+  expect((await bench('--state --checkout . --only rooms,map,array-views')).served()).toEqual({
+    rooms: [basename(ROOT), 'Kumquat'],
+    map: sizes,
+    'array-views': sizes,
+  });
+}, 120_000);
+
 test('an outside server is measured by its address and process, and a wrong answer fails the run', async () => {
   @Component()
   class Bench {
@@ -102,6 +111,7 @@ test('an outside server is measured by its address and process, and a wrong answ
 test.each([
   ['--only fast', '--only must be some of'],
   ['--seconds none', '--seconds must be a positive number'],
+  ['--checkout nowhere', '--checkout must be a checkout of Kumquat'],
   ['--target nowhere', '--target must be host:port'],
 ])('the benchmark names the mistake in %s', async (words, message) => {
   expect(await bench(words)).toMatchObject({ code: 1, output: expect.stringContaining(message) });

@@ -147,6 +147,26 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
       expect(await must(cwd, process.execPath, ...entry)).toBe('ada 6 1\n');
   });
 
+  test('Visible types a hidden field as possibly missing, and the rest as it is', async () => {
+    const files = { 'main.ts': readFileSync(join(ROOT, 'test/fixtures/typed-visible.ts')) };
+    const cwd = writeProject(join(projects.tarball!, 'visible'), files);
+    await must(cwd, TSC);
+    expect(await must(cwd, process.execPath, 'out/main.js')).toBe('ace hidden\n');
+  });
+
+  test('a CommonJS project can use state, with subclasses', async () => {
+    const files = {
+      'package.json': '{ "type": "commonjs" }',
+      'main.ts': readFileSync(join(ROOT, 'test/fixtures/commonjs-state.ts')),
+    };
+    const cwd = writeProject(join(projects.tarball!, 'commonjs-state'), files);
+    await must(cwd, TSC);
+    expect(readFileSync(join(cwd, 'out/main.js'), 'utf8')).toContain('require("@colyseus/schema")');
+    expect(await must(cwd, process.execPath, 'out/main.js')).toBe(
+      '{"cards":[{"face":"joker","wild":7},{"face":"ace"}],"tags":["new"]}\n',
+    );
+  });
+
   test.each([
     ['publint', '--strict'],
     // The script-tag client is no module, and CommonJS loads the others with Node's require of ES modules.
@@ -228,6 +248,8 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
       await bo.click('button');
       await ada.click('button', { clickCount: 20 });
       await texts(bo, '#status').toEqual(['<b>ada wins!']);
+      await texts(ada, '#lanes label').toEqual(['<b>ada (you have won 1)', 'bo']);
+      await texts(bo, '#lanes label').toEqual(['<b>ada', 'bo (you have won 0)']);
       await screenshot(bo, 'new-game');
       expect(errors).toEqual([]);
 
