@@ -137,7 +137,10 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     return this.#follow('onChange', object, field, listener);
   }
 
-  /** Hears of each item of a collection in the state: those that it has now, and those that come. */
+  /**
+   * Hears of each item of a collection in the state: those that it has now, and those that come. It follows the
+   * field, so it goes on when the collection is replaced, hidden or shown again.
+   */
   onAdd<Owner extends object, Field extends keyof Owner & string>(
     object: Owner,
     field: Field,
@@ -146,7 +149,10 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     return this.#follow('onAdd', object, field, listener);
   }
 
-  /** Hears of each item that leaves a collection in the state, or this player's view of it. */
+  /**
+   * Hears of each item that leaves a collection in the state, or this player's view of it. An item that is replaced, or
+   * sorted to another place, is removed and then added.
+   */
   onRemove<Owner extends object, Field extends keyof Owner & string>(
     object: Owner,
     field: Field,

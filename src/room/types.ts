@@ -4,7 +4,7 @@ import type { App, CloseReason, PushBodies, PushOptions, PushRoute, Session, Tim
 export interface View {
   /**
    * Shows an object that is in the state, and its hidden fields with all that they hold, now and later. A field that is
-   * hidden under a tag also needs that `tag`. It lasts until the object, or what holds it, moves.
+   * hidden under a tag also needs that `tag`. It lasts until the object, or what holds it, goes to another field or key.
    */
   add(object: object, tag?: number): void;
   /** With `tag`, hides only the fields of that tag. */

@@ -87,7 +87,8 @@ export class ArrayCopy extends CollectionCopy {
     const copies: (ObjectCopy | undefined)[] = [];
     for (let index = from; kept.length + indexes.length < items.length; index++) {
       const next = index - indexes.length;
-      if (next < kept.length && this.#arriveEqual(kept[next], items[index])) continue;
+      if (next < kept.length && (kept[next] === items[index] || this.#arriveEqual(kept[next], items[index])))
+        continue;
       encoder.writer.op(this.id, Op.Add).number(index);
       indexes.push(index);
       copies.push(encoder.write(itemType, items[index], this));
@@ -111,8 +112,12 @@ export class ArrayCopy extends CollectionCopy {
   }
 }
 
+/** `splice` moves items faster than a loop does, but moves them again for each index. */
+const MAX_SPLICES = 8;
+
 /** `indexes` rise. */
 function removeAt(list: unknown[], indexes: readonly number[]): void {
+  if (indexes.length <= MAX_SPLICES) return indexes.forEach((index, at) => list.splice(index - at, 1));
   let to = indexes[0]!;
   indexes.forEach((index, at) => {
     const end = indexes[at + 1] ?? list.length;

@@ -1,50 +1,73 @@
 import { CHANGE_TREE } from './library.js';
 import type { StateNode } from './nodes.js';
 
-export const NODES = Symbol('nodes');
+const NO_NODES: readonly StateNode[] = [];
 
-/** The library's record of one object's changes. Once it is observed, it records nothing and tells the nodes. */
-export interface ChangeTree {
+/**
+ * Takes the place of the library's record of one object's changes, and has the methods that the library calls on that.
+ * It records nothing, and tells the object's nodes.
+ */
+export class ChangeTree {
   /** One for each room whose state has the object. The list is replaced, and never changed. */
-  [NODES]?: readonly StateNode[];
-  root: unknown;
-  parentRef: unknown;
-  extraParents: unknown;
-  forEachChild(visit: (child: ChangeTree | undefined, at: unknown) => void): void;
+  nodes = NO_NODES;
+  /** The game holds its values back. What the object holds must be followed all the same. */
+  paused = false;
+
+  constructor(readonly ref: object) {}
+
+  change(index: number): void {
+    const { nodes } = this;
+    for (let at = 0; at < nodes.length; at++) nodes[at]!.onTouched(index, this.paused);
+  }
+
+  /** The object goes back to a pool. */
+  recycle(): void {
+    for (const node of this.nodes) node.graph.recycle(node);
+  }
+
+  pause(): void {
+    this.paused = true;
+  }
+
+  resume(): void {
+    this.paused = false;
+  }
+
+  untracked<Result>(work: () => Result): Result {
+    const { paused } = this;
+    this.paused = true;
+    try {
+      return work();
+    } finally {
+      this.paused = paused;
+    }
+  }
 }
 
-const treeOf = (source: object): ChangeTree => (source as { [CHANGE_TREE]: ChangeTree })[CHANGE_TREE];
+const REPORTS = ['delete', 'indexedOperation', 'insertAt', 'operation', 'unshift'];
+/** These are about parents and pending operations, of which there is no record. */
+const IGNORED = [
+  'discard',
+  'discardAll',
+  'forEachChild',
+  'getChange',
+  'has',
+  'operationAt',
+  'removeParent',
+  'setParent',
+  'setParentIndex',
+];
+for (const name of REPORTS)
+  Reflect.set(ChangeTree.prototype, name, Reflect.get(ChangeTree.prototype, 'change'));
+for (const name of IGNORED) Reflect.set(ChangeTree.prototype, name, () => {});
 
-/** Of an object or a collection that is observed. */
-export const nodesOf = <Node extends StateNode>(source: object): readonly Node[] =>
-  treeOf(source)?.[NODES] as readonly Node[];
+/** Of an object or a collection of the library. It is a `ChangeTree` once that is observed. */
+export const treeOf = (source: object): unknown => (source as { [CHANGE_TREE]?: unknown })[CHANGE_TREE];
+
+export function nodesOf<Node extends StateNode>(source: object): readonly Node[] {
+  return ((treeOf(source) as Partial<ChangeTree> | undefined)?.nodes ?? NO_NODES) as readonly Node[];
+}
 
 export function setNodes(source: object, nodes: readonly StateNode[]): void {
-  treeOf(source)[NODES] = nodes;
-}
-
-export function recycle(nodes: readonly StateNode[]): void {
-  for (const node of nodes) node.graph.recycle(node);
-}
-
-function touch(this: ChangeTree, index: number): void {
-  const nodes = this[NODES]!;
-  for (let at = 0; at < nodes.length; at++) nodes[at]!.onTouched(index);
-}
-
-/** In place of the methods by which the library records changes and parents. */
-export function changeTreeMethods(inherited: object): (object & ThisType<ChangeTree>)[] {
-  return [
-    { change: touch, delete: touch, indexedOperation: touch, operation: touch, insertAt: touch },
-    {
-      setParent() {},
-      recycle() {
-        recycle(this[NODES]!);
-      },
-      // An observed array claims to hold objects, so the library would also visit its values.
-      forEachChild(visit: Parameters<ChangeTree['forEachChild']>[0]) {
-        (inherited as ChangeTree).forEachChild.call(this, (child, at) => child && visit(child, at));
-      },
-    },
-  ];
+  (treeOf(source) as ChangeTree).nodes = nodes;
 }

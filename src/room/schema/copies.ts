@@ -1,5 +1,5 @@
 // What the clients have of the state, as an encoder remembers it. Each patch sends how the state differs from this.
-import type { ItemType } from './fields.js';
+import { emptySlots, type ItemType } from './fields.js';
 import type { CollectionNode, ObjectNode } from './nodes.js';
 import type { OpWriter } from './op-writer.js';
 import type { Wanted } from './view.js';
@@ -26,7 +26,7 @@ export interface CopyEncoder {
 
 export class ObjectCopy {
   /** By field index. `true` stands for a value. */
-  readonly parts: (true | ObjectCopy | CollectionCopy | undefined)[] = [];
+  readonly parts: (true | ObjectCopy | CollectionCopy | undefined)[];
   /** How many fields and items hold it. The decoder counts the same, and forgets the id at 0. */
   references = 0;
   /** The last of its encoder's rounds for which it was scheduled. */
@@ -42,7 +42,9 @@ export class ObjectCopy {
     public extent: Extent,
     /** Where it was first written. */
     readonly holder?: ObjectCopy | CollectionCopy,
-  ) {}
+  ) {
+    this.parts = emptySlots(node.fields);
+  }
 
   onChanged(): void {
     this.encoder.schedule(this);
@@ -79,7 +81,9 @@ export abstract class CollectionCopy {
     const revision = node === this.node ? this.#revision : undefined;
     if (wanted) {
       const wasWhole = this.#revision !== undefined;
-      if (wasWhole || viewChanged || node !== this.node || node.changed) this.#compare(node, wanted);
+      // The view knows the key of each item that it shows of a map, so no change to the map can matter.
+      const changed = node !== this.node || (node.changed && node.field.type.kind !== 'map');
+      if (wasWhole || viewChanged || changed) this.#compare(node, wanted);
     } else if (revision === node.patchedRevision) {
       if (revision !== node.revision) this.sendChanges(node);
     } else if (revision !== node.revision) {

@@ -72,16 +72,16 @@ export abstract class Encoder implements CopyEncoder {
 
   protected create(id: number, node: ObjectNode, extent: Extent, holder?: ObjectCopy['holder']): ObjectCopy {
     const copy = new ObjectCopy(this, id, node, extent, holder);
-    node.copies.push(copy);
+    node.copies = node.copies.concat(copy);
     this.schedule(copy);
     return copy;
   }
 
   /** The clients have let go of it, or will at the end of this patch. */
   protected drop(copy: ObjectCopy): void {
-    const { copies } = copy.node;
+    const { node } = copy;
     copy.dropped = true;
-    copies.splice(copies.indexOf(copy), 1);
+    node.copies = node.copies.toSpliced(node.copies.indexOf(copy), 1);
     for (const part of copy.parts) this.#releasePart(part);
     this.onDropped(copy);
   }
@@ -155,7 +155,7 @@ export abstract class Encoder implements CopyEncoder {
     const { index } = field;
     if (field.only === 'snapshot' && !copy.isNew) return;
     if (!this.#showsWhole(copy, field)) return this.#deleteField(copy, field);
-    if (parts[index] && node.changedIn[index] !== this.graph.patchNumber) return;
+    if (parts[index] && !node.hasChanged(field)) return;
     const value = node.read(field);
     if (value === undefined) return this.#deleteField(copy, field);
     parts[index] = true;

@@ -48,8 +48,13 @@ export interface ClassFields {
   readonly all: readonly Field[];
   /** Those that hold an object or a collection. */
   readonly references: readonly Field[];
+  /** By field index. */
+  readonly isReference: readonly boolean[];
   readonly hasHidden: boolean;
 }
+
+/** A list with a place for each field. It has no spare room, as one that grows would, and there are two for each object. */
+export const emptySlots = ({ isReference }: ClassFields): undefined[] => isReference.map(() => undefined);
 
 /** The tag of a plain `.view()`. */
 export const ANY_TAG = -1;
@@ -61,9 +66,12 @@ export function fieldsOf(library: Library, Class: SchemaClass): ClassFields {
   let fields = cache.get(Class);
   if (!fields) {
     const all = declarationsOf(library, Class).map((declared) => fieldOf(library, Class, declared));
+    const references = all.filter(({ type }) => type.kind !== 'value');
+    const length = (all.at(-1)?.index ?? -1) + 1;
     fields = {
       all,
-      references: all.filter(({ type }) => type.kind !== 'value'),
+      references,
+      isReference: Array.from({ length }, (_, at) => references.some(({ index }) => index === at)),
       hasHidden: all.some(({ tag }) => tag !== undefined),
     };
     cache.set(Class, fields);

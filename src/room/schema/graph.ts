@@ -24,7 +24,6 @@ export class StateGraph implements NodeGraph {
   classes: ClassTable;
   /** While a client has the description of `classes`, no class can be added to it. */
   described = false;
-  patchNumber = 1;
   /** Since the last patch. */
   readonly changed: StateNode[] = [];
   /** Since the last patch, some node has gained or lost a holder. */
@@ -51,7 +50,7 @@ export class StateGraph implements NodeGraph {
   }
 
   nodeOf(source: object): StateNode | undefined {
-    return nodesOf(source)?.find(({ graph }) => graph === this);
+    return nodesOf(source).find(({ graph }) => graph === this);
   }
 
   admit(values: readonly unknown[], type: FieldType, field: Field): unknown[] {
@@ -139,7 +138,6 @@ export class StateGraph implements NodeGraph {
     for (const node of this.changed) node.endPatch();
     this.changed.length = 0;
     this.restructured = false;
-    this.patchNumber++;
   }
 
   /** An object that outlives the room must not keep its nodes. */
@@ -198,7 +196,7 @@ export class StateGraph implements NodeGraph {
     const node = !field
       ? new ObjectNode(this, source, fieldsOf(this.library, source.constructor as SchemaClass))
       : new (field.type.kind === 'array' ? ArrayNode : MapNode)(this, source, field);
-    setNodes(source, [...nodesOf(source), node]);
+    setNodes(source, nodesOf(source).concat(node));
     created.push(node);
     this.#loose.push(node);
     return node;

@@ -1,10 +1,8 @@
 // A room's record of each object and collection in its state: what it holds, what holds it, and what has changed.
-import type { ClassFields, CollectionType, Field, FieldType } from './fields.js';
+import { emptySlots, type ClassFields, type CollectionType, type Field, type FieldType } from './fields.js';
 
 /** What a node needs from its room's graph. */
 export interface NodeGraph {
-  /** Counts up, from 1, with each patch. */
-  readonly patchNumber: number;
   /** Throws unless the field can take these values. Returns them, with a node in place of each object or collection. */
   admit(values: readonly unknown[], type: FieldType, field: Field): unknown[];
   onChanged(node: StateNode): void;
@@ -46,7 +44,7 @@ export abstract class StateNode {
   /** Its nodes, and a collection's values. */
   abstract contents(): Iterable<unknown>;
   /** The library says that a field or an item changes, and not to what. */
-  abstract onTouched(index: number): void;
+  abstract onTouched(index: number, paused: boolean): void;
 
   endPatch(): void {
     this.changed = false;
@@ -79,13 +77,16 @@ export abstract class StateNode {
   }
 }
 
+const NONE: never[] = [];
+
 export class ObjectNode extends StateNode {
   /** By field index. */
-  readonly children: (StateNode | undefined)[] = [];
-  /** By field index, the number of the patch that has its last change. */
-  readonly changedIn: number[];
-  /** What clients have of it. */
-  readonly copies: { onChanged(): void }[] = [];
+  readonly children: (StateNode | undefined)[];
+  /** What clients have of it. The list is replaced, and never changed. */
+  copies: readonly { onChanged(): void }[] = NONE;
+  /** A bit for each field that has changed since the last patch. A class has at most 63. */
+  #changedLow = 0;
+  #changedHigh = 0;
 
   constructor(
     graph: NodeGraph,
@@ -93,7 +94,7 @@ export class ObjectNode extends StateNode {
     readonly fields: ClassFields,
   ) {
     super(graph, source);
-    this.changedIn = Array.from({ length: (fields.all.at(-1)?.index ?? -1) + 1 }, () => 0);
+    this.children = fields.references.length > 0 ? emptySlots(fields) : NONE;
   }
 
   contents(): Iterable<unknown> {
@@ -115,10 +116,21 @@ export class ObjectNode extends StateNode {
     );
   }
 
-  onTouched(index: number): void {
-    this.changedIn[index] = this.graph.patchNumber;
+  onTouched(index: number, paused: boolean): void {
+    if (this.fields.isReference[index]) return this.graph.onStale(this);
+    if (paused) return;
+    if (index < 32) this.#changedLow |= 1 << index;
+    else this.#changedHigh |= 1 << (index - 32);
     this.markChanged();
-    if (this.fields.references.length > 0 && index in this.children) this.graph.onStale(this);
+  }
+
+  hasChanged({ index }: Field): boolean {
+    return ((index < 32 ? this.#changedLow >> index : this.#changedHigh >> (index - 32)) & 1) === 1;
+  }
+
+  override endPatch(): void {
+    super.endPatch();
+    this.#changedLow = this.#changedHigh = 0;
   }
 
   setChild(field: Field, child: StateNode | undefined): void {

@@ -1,7 +1,7 @@
-// Makes the objects and collections of a state report their changes to their nodes. Each instance is given another
-// prototype, which inherits from its own, so the library's classes stay as they are for the rest of the process.
+// Makes the objects and collections of a state report their changes to their nodes. Only instances are changed: each
+// gets another change tree, and one that holds others a prototype that inherits from its own.
 import { arrayMethods } from './array-methods.js';
-import { NODES, changeTreeMethods, nodesOf, recycle, type ChangeTree } from './change-tree.js';
+import { ChangeTree, nodesOf, treeOf } from './change-tree.js';
 import { checkValue, fieldsOf, type Field } from './fields.js';
 import {
   CHANGE_TREE,
@@ -32,37 +32,34 @@ export function observe(library: Library, value: unknown): void {
   }
 }
 
-function needsObserving(value: unknown): value is { [CHANGE_TREE]: ChangeTree } {
-  const tree = typeof value === 'object' && (value as { [CHANGE_TREE]?: ChangeTree } | null)?.[CHANGE_TREE];
-  return !!tree && !tree[NODES];
+function needsObserving(value: unknown): value is object {
+  const tree = typeof value === 'object' && value !== null && treeOf(value);
+  return !!tree && !(tree instanceof ChangeTree);
 }
 
 /** Returns what it holds. */
-function observeOne(library: Library, source: { [CHANGE_TREE]: ChangeTree }): Iterable<unknown> {
+function observeOne(library: Library, source: object): Iterable<unknown> {
   const kind = collectionKindOf(source);
   const fields = kind ? undefined : fieldsOf(library, source.constructor as SchemaClass);
-  const tree = source[CHANGE_TREE];
   const observeItem = (item: unknown): void => observe(library, item);
-  extend(tree, changeTreeMethods);
-  tree.root = tree.parentRef = tree.extraParents = undefined;
-  tree[NODES] = [];
+  (source as { [CHANGE_TREE]?: ChangeTree })[CHANGE_TREE] = new ChangeTree(source);
 
   if (kind === 'array') {
-    const target = (source as unknown as LibraryArray)[PROXY_TARGET];
+    const target = (source as LibraryArray)[PROXY_TARGET];
     // The new prototype stands in for these.
     for (const name of [ITEM_TYPE, 'deletedIndexes', 'tmpItems']) Reflect.deleteProperty(target, name);
     extend(target, (inherited) => [arrayMethods(observeItem), resetMethod(inherited)]);
     return target.items;
   }
   if (kind) {
-    const map = source as unknown as LibraryMap;
+    const map = source as LibraryMap;
     extend(map, (inherited) => [mapMethods(kind), resetMethod(inherited)]);
     observeEntries(map, kind, observeItem);
     return map.$items.values();
   }
 
   const { all, references } = fields!;
-  const object = source as unknown as Record<string, unknown>;
+  const object = source as Record<string, unknown>;
   if (references.length > 0)
     extend(object, (inherited) => [
       ...references.map((field) => accessorOf(library, inherited, field)),
@@ -111,7 +108,7 @@ function descriptorOf(object: object | null, name: PropertyKey): PropertyDescrip
 function resetMethod(inherited: object): Resettable {
   return {
     '~reset'() {
-      recycle(nodesOf(this));
+      (treeOf(this) as ChangeTree).recycle();
       (inherited as Resettable)['~reset'].call(this);
     },
   };
