@@ -1,3 +1,5 @@
+import { createPool, schema, t } from '@colyseus/schema';
+import { Handler } from 'kumquat';
 import { matchmaker } from 'kumquat/client/room';
 import { Room } from 'kumquat/room';
 import { expect, test, vi } from 'vitest';
@@ -113,4 +115,29 @@ test('half of a surrogate pair becomes U+FFFD, and garbles nothing after it', as
   await expect.poll(() => room.state.toJSON()).toMatchObject(shared);
   expect(room.state.hands.get('1').note).toBe(whole);
   expect((await (await player('bo')).lobby.joinOrCreate('game')).state.toJSON()).toMatchObject(shared);
+});
+
+test('onCreate has every array method, a handler gets its mistake, and onDispose can fill a pool', async () => {
+  const pool = createPool(Card);
+  const Grid = schema({ cells: t.array('uint8'), cards: t.array(Card) }, 'Grid');
+  @Room({ sync: 'schema' })
+  class Game {
+    state = new Grid({ cards: [pool.acquire()] });
+    onCreate() {
+      this.state.cells.length = 3;
+      this.state.cells.fill(7);
+    }
+    @Handler() skip() {
+      this.state.cells[5] = 1;
+    }
+    onDispose() {
+      this.state.cards.forEach((card) => pool.release(card));
+    }
+  }
+  const { player, logs } = await oneProcess({ game: Game });
+  const room = await (await player()).lobby.create('game');
+  expect([await codeOf(room.request('skip')), [...room.state.cells]]).toEqual(['INTERNAL', [7, 7, 7]]);
+  expect(logs.find(({ err }) => err).err.message).toContain('Field "cells" of Grid cannot hold');
+  await room.leave();
+  await expect.poll(() => pool.size).toBe(1);
 });

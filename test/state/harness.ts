@@ -36,7 +36,14 @@ export function track<State>(state: State) {
     return client;
   }
 
-  return { state, patch, join, createView: () => tracked.createView(), dispose: () => tracked[DISPOSE]!() };
+  return {
+    state,
+    patch,
+    join,
+    description: () => tracked.description,
+    createView: () => tracked.createView(),
+    dispose: () => tracked[DISPOSE]!(),
+  };
 }
 
 /** A copy of a client's state that only listeners keep. Returns a function that gives it in the form of `plain`. */

@@ -1,0 +1,184 @@
+import { schema, t } from '@colyseus/schema';
+import { expect, test, vi } from 'vitest';
+import { ObjectNode } from '../../src/room/schema/nodes.js';
+import { range } from '../support/server.js';
+import { track } from './harness.js';
+
+const Card = schema({ face: t.string(), back: t.string().optional().view() });
+const Hand = schema({
+  name: t.string().optional(),
+  cards: t.array(Card).view(),
+  best: t.ref(Card).optional().view(),
+});
+const State = schema({
+  hands: t.map(Hand),
+  pile: t.array(Card),
+  shown: t.ref(Card).optional(),
+  deck: t.array(Card).view(),
+  slots: t.map(Card).view(),
+  away: t.map(Hand).view(),
+});
+const card = (face, back?) => new Card({ face: String(face), back });
+const faces = (cards) => cards && [...cards.values()].map(({ face }) => face).join();
+
+function table() {
+  const [mine, theirs] = [new Hand(), new Hand()];
+  const tracked = track<any>(new State({ hands: { mine, theirs } }));
+  return { ...tracked, mine, theirs, me: tracked.join(), other: tracked.join() };
+}
+
+test.each(['hidden', 'public'])('a card that is put in a %s place first is whole in both', (first) => {
+  const { state, mine, me, other, patch } = table();
+  me.view.add(mine);
+  const ace = card('ace');
+  const steps = [() => mine.cards.push(ace), () => (state.shown = ace)];
+  for (const step of first === 'hidden' ? steps : steps.toReversed()) step();
+  patch();
+  expect([other.state.shown.face, other.state.hands.get('mine').cards]).toEqual(['ace', undefined]);
+  state.shown = undefined;
+  ace.face = 'secret';
+  patch();
+  expect([faces(me.state.hands.get('mine').cards), other.bytes.includes('secret')]).toEqual([
+    'secret',
+    false,
+  ]);
+});
+
+test('what is public only between two patches is never sent', () => {
+  const { state, other, patch } = table();
+  state.pile.push(card('secret'));
+  state.deck.push(state.pile.pop());
+  patch();
+  expect(other.bytes).toHaveLength(0);
+});
+
+test.each(['hidden', 'public'])(
+  'an added item is shown in both of its places, the %s one being the first',
+  (first) => {
+    const { state, me, patch } = table();
+    const ace = card('ace', 'blue');
+    const steps = [() => state.slots.set('a', ace), () => (state.shown = ace)];
+    for (const step of first === 'hidden' ? steps : steps.toReversed()) step();
+    me.view.add(ace);
+    patch();
+    const whole = { face: 'ace', back: 'blue' };
+    expect(me.state.toJSON()).toMatchObject({ slots: { a: whole }, shown: whole });
+    state.shown = undefined;
+    patch();
+    expect(me.state.slots.toJSON()).toEqual({ a: whole });
+  },
+);
+
+test('an added item is shown in no other hidden place that has it', () => {
+  const { state, mine, theirs, me, patch } = table();
+  const ace = card('ace');
+  state.deck.push(ace);
+  mine.cards.push(ace);
+  theirs.best = ace;
+  me.view.add(ace);
+  patch();
+  expect(me.state.toJSON()).toMatchObject({ deck: [] });
+  expect(me.state.hands.toJSON()).toEqual({ mine: { cards: [{ face: 'ace' }] }, theirs: {} });
+});
+
+test.each([0, 1])(
+  'a card that stays in one list and passes to another hand is hidden again (%i patches between)',
+  (count) => {
+    const { state, mine, theirs, me, patch } = table();
+    const ace = card('ace', 'blue');
+    state.pile.push(ace);
+    mine.best = ace;
+    me.view.add(ace);
+    patch();
+    mine.best = undefined;
+    range(count).forEach(patch);
+    expect(me.view.has(ace)).toBe(true);
+    theirs.best = ace;
+    patch();
+    expect([me.view.has(ace), me.state.pile[0].back]).toEqual([false, undefined]);
+  },
+);
+
+test('to sort or filter an array moves none of its items, and a view has them in its order', () => {
+  const { state, me, patch } = table();
+  state.deck.push(...range(6).map((face) => card(face)));
+  for (const at of [4, 0, 2]) me.view.add(state.deck[at]);
+  patch();
+  expect(faces(me.state.deck)).toBe('0,2,4');
+  const list = me.state.deck;
+  state.deck = state.deck.filter(({ face }) => face !== '2').reverse();
+  state.deck.splice(2, 0, card('new'));
+  me.view.add(state.deck[2]);
+  patch();
+  expect([faces(list), me.state.deck === list]).toEqual(['4,new,0', true]);
+});
+
+test('a view keeps the order through many insertions at one place', () => {
+  const { state, me, patch } = table();
+  state.deck.push(card('first'), card('last'));
+  for (const face of range(80)) {
+    state.deck.splice(-1, 0, card(face));
+    for (const one of state.deck) me.view.add(one);
+    patch();
+    expect(faces(me.state.deck)).toBe(faces(state.deck));
+  }
+});
+
+test('a hidden card that moves is a new object, even for a player who sees both hands', () => {
+  const { mine, theirs, me, patch } = table();
+  for (const hand of [mine, theirs]) me.view.add(hand);
+  theirs.cards.push(card('ace'));
+  patch();
+  const before = me.state.hands.get('theirs').cards[0];
+  mine.cards.push(theirs.cards[0]);
+  theirs.cards.clear();
+  patch();
+  const after = me.state.hands.get('mine').cards[0];
+  expect([after.face, after === before]).toEqual(['ace', false]);
+});
+
+test('what holds a shown card shows nothing else, until it is added too', () => {
+  const { state, me, patch } = table();
+  const hand = new Hand({ name: 'bo', cards: [card('ace'), card('king')] });
+  state.away.set('bo', hand);
+  me.view.add(hand.cards[1]);
+  patch();
+  const seen = me.state.away.get('bo');
+  expect(seen.toJSON()).toEqual({ cards: [{ face: 'king' }] });
+  me.view.add(hand);
+  patch();
+  expect([seen.name, faces(seen.cards)]).toEqual(['bo', 'ace,king']);
+});
+
+test('a card that left and came back while no client followed the view is not shown', () => {
+  const { state, createView, join, patch } = table();
+  const [view, ace] = [createView(), card('ace')];
+  state.deck.push(ace);
+  view.add(ace);
+  state.deck.pop();
+  state.pile.push(ace);
+  patch();
+  state.deck.push(state.pile.pop());
+  expect(faces(join(view).state.deck)).toBe('');
+});
+
+test.each(['deck', 'slots'])(
+  'a patch reads only what has changed and is shown of 10,000 items in the %s',
+  (field) => {
+    const { state, join, patch } = table();
+    const players = range(20).map(() => join());
+    const cards = range(10_000).map((face) => card(face));
+    for (const [at, one] of cards.entries()) {
+      if (field === 'deck') state.deck.push(one);
+      else state.slots.set(String(at), one);
+      if (at % 10 === 0) players[(at / 10) % 20].view.add(one);
+    }
+    patch();
+    const read = vi.spyOn(ObjectNode.prototype, 'read');
+    for (const one of cards.slice(0, 50)) one.face = 'changed';
+    patch();
+    const reads = read.mock.calls.filter(([{ name }]) => name === 'face').length;
+    read.mockRestore();
+    expect([reads, faces(players[4].state[field]).slice(0, 15)]).toEqual([5, 'changed,240,440']);
+  },
+);
