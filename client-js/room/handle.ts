@@ -46,6 +46,7 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   readonly #client: Client;
   readonly #reader: StateReader | undefined;
   readonly #back: boolean;
+  readonly #hasState: boolean;
   readonly #emitter = new Emitter();
   #mirror: StateMirror | undefined;
   #leaveReason: CloseReason | undefined;
@@ -56,12 +57,13 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   /** Use a join of `matchmaker`. */
   constructor(
     client: Client,
-    { id, type, playerId, joinCode, back = false }: Welcome,
+    { id, type, playerId, joinCode, sync, back = false }: Welcome,
     reader: StateReader | undefined,
   ) {
     this.#client = client;
     this.#reader = reader;
     this.#back = back;
+    this.#hasState = sync !== undefined;
     this.id = id;
     this.type = type;
     this.playerId = playerId;
@@ -247,9 +249,9 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   #expectMirror(): StateMirror {
     if (this.#mirror) return this.#mirror;
     throw new TypeError(
-      this.#reader
-        ? `Rooms of "${this.type}" have no state: they lack option "sync"`
-        : 'To get state, use matchmaker(client, { sync: schemaSync }), from kumquat/client/schema',
+      this.#hasState
+        ? 'To get state, use matchmaker(client, { sync: schemaSync }), from kumquat/client/schema'
+        : `Rooms of "${this.type}" have no state: they lack option "sync"`,
     );
   }
 

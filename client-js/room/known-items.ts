@@ -7,6 +7,7 @@ import {
   type DataChange,
   type IRef,
 } from '@colyseus/schema';
+import { indexesToInsert, indexesToRemove, insertAt, removeAt } from '../../src/codec/list-diff.js';
 
 /** One stay of an item in a collection. It lasts through a change of index. */
 export interface KnownItem {
@@ -27,8 +28,9 @@ const keyOf = ({ dynamicIndex, field }: DataChange): unknown => dynamicIndex ?? 
 
 /** The items of one field's collection, as listeners have heard of them. */
 export class KnownItems {
-  /** Of an array. */
-  #list: KnownItem[] = [];
+  /** Of an array, side by side. */
+  #items: readonly unknown[] = [];
+  readonly #list: KnownItem[] = [];
   /** Of any other collection. */
   readonly #byKey = new Map<unknown, KnownItem>();
 
@@ -52,7 +54,7 @@ export class KnownItems {
     if (collection instanceof ArraySchema || this.#list.length > 0)
       return this.#updateList(
         (collection as ArraySchema | undefined)?.toArray() ?? [],
-        continues ? changes : undefined,
+        continues ? changes : [],
       );
     if (!continues) {
       const items = new Map(collection?.entries());
@@ -65,36 +67,21 @@ export class KnownItems {
     );
   }
 
-  /** The changes say which of several equal items went and came. Whatever they say, the result leads to `items`. */
-  #updateList(items: readonly unknown[], changes: readonly DataChange[] | undefined): Difference {
-    const indexesOf = (other: OPERATION): Set<unknown> =>
-      new Set(changes?.filter(({ op }) => op !== other).map(keyOf));
-    const [went, came] = [indexesOf(OPERATION.ADD), indexesOf(OPERATION.DELETE)];
-    const remaining = changes ? undefined : new Set(items);
-    const old = this.#list;
-    const removed: Entry[] = [];
-    const list: KnownItem[] = [];
-    const addedAt: number[] = [];
-    let next = 0;
-    items.forEach((item, index) => {
-      while (next < old.length && (went.has(next) || remaining?.has(old[next]!.item) === false))
-        removed.push([next, old[next++]!]);
-      const stays = next < old.length && !came.has(index) && Object.is(old[next]!.item, item);
-      if (!stays) addedAt.push(index);
-      list.push(stays ? old[next++]! : { item });
-    });
-    while (next < old.length) removed.push([next, old[next++]!]);
+  #updateList(items: readonly unknown[], changes: readonly DataChange[]): Difference {
+    const [old, list] = [this.#items, this.#list];
+    const [went, came] = editsIn(changes, old, items) ?? editsBetween(old, items);
+    const removed = went.map((index): Entry => [index, list[index]!]).reverse();
     const reuse = reuser(removed);
-    this.#list = list;
-    return {
-      removed: removed.reverse(),
-      added: addedAt.map((index) => [index, (list[index] = reuse(items[index]))]),
-    };
+    const known = came.map((index) => reuse(items[index]));
+    removeAt(list, went);
+    insertAt(list, came, known);
+    this.#items = items;
+    return { removed, added: came.map((index, at) => [index, known[at]!]) };
   }
 
   #updateKeys(keys: readonly unknown[], itemAt: (key: unknown) => unknown): Difference {
     const known = this.#byKey;
-    const changed = [...new Set(keys)].filter((key) => !Object.is(known.get(key)?.item, itemAt(key)));
+    const changed = [...new Set(keys)];
     const removed = changed.filter((key) => known.has(key)).map((key): Entry => [key, known.get(key)!]);
     for (const [key] of removed) known.delete(key);
     const reuse = reuser(removed);
@@ -104,6 +91,35 @@ export class KnownItems {
     for (const [key, item] of added) known.set(key, item);
     return { removed, added };
   }
+}
+
+/** The indexes that were removed from the old list and inserted into the new one, each in rising order. */
+type Edits = [went: number[], came: number[]];
+
+/** What a patch did, if that explains the new list. It says which of several equal items went, as no comparison can. */
+function editsIn(
+  changes: readonly DataChange[],
+  old: readonly unknown[],
+  items: readonly unknown[],
+): Edits | undefined {
+  const indexesOf = (bit: OPERATION): number[] =>
+    changes.flatMap((change) => (change.op & bit ? (keyOf(change) as number) : [])).sort((a, b) => a - b);
+  const [went, came] = [indexesOf(OPERATION.DELETE), indexesOf(OPERATION.ADD)];
+  let [before, after, gone, come] = [0, 0, 0, 0];
+  for (; ; before++, after++) {
+    for (; went[gone] === before && before < old.length; gone++) before++;
+    for (; came[come] === after && after < items.length; come++) after++;
+    if (before === old.length || after === items.length || !Object.is(old[before], items[after])) break;
+  }
+  const explains = before === old.length && after === items.length;
+  return explains && gone === went.length && come === came.length ? [went, came] : undefined;
+}
+
+function editsBetween(old: readonly unknown[], items: readonly unknown[]): Edits {
+  const went = indexesToRemove(old, items, 0);
+  const kept = [...old];
+  removeAt(kept, went);
+  return [went, indexesToInsert(kept, items, 0)];
 }
 
 /** Gives an added object the record of its removal in the same patch, if there is one. */

@@ -116,7 +116,7 @@ export class StateListeners {
     return changed;
   }
 
-  /** An item that is sorted to another index is heard of again. The listeners that are added then replace the last ones. */
+  /** An item that is sorted to another index is heard of again. A listener that is added then replaces the last one on that field. */
   #callAdd(subscription: Subscription, known: KnownItem, key: unknown): void {
     const outer = this.#made;
     const made: Subscription[] = (this.#made = []);
@@ -124,7 +124,12 @@ export class StateListeners {
     this.#made = outer;
     if (made.length === 0) return;
     subscription.nested ??= new WeakMap();
-    for (const earlier of subscription.nested.get(known) ?? []) this.#stopWithNested(earlier);
+    const again = [...made];
+    for (const earlier of subscription.nested.get(known) ?? []) {
+      if (again.some(({ field, kind }) => field === earlier.field && kind === earlier.kind))
+        this.#stopWithNested(earlier);
+      else if (earlier.field.subscriptions.has(earlier)) made.push(earlier);
+    }
     subscription.nested.set(known, made);
   }
 

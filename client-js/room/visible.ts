@@ -39,43 +39,66 @@ type SentKey<Owner, Key extends keyof Owner> = Key extends keyof Schema | keyof 
 type SentValue<Owner> = {
   [Key in keyof Owner]-?: Key extends SentKey<Owner, Key> ? Owner[Key] : never;
 }[keyof Owner];
-type Reference = Schema | ArraySchema | MapSchema | SetSchema | CollectionSchema;
+type Collection = ArraySchema | MapSchema | SetSchema | CollectionSchema;
 
-/** In a hidden place, an object that holds others may be there only as the way to one of them, with no other field. */
-type MayBeBare<Owner, InHidden> = [Extract<SentValue<Owner>, Reference>] extends [never] ? false : InHidden;
+/** In a hidden place, such an object may be there only as the way to one of them, with no other field. */
+type HoldsOthers<Owner> = [Extract<SentValue<Owner>, Schema | Collection>] extends [never] ? false : true;
 
-type IsOptional<Owner, Key extends keyof Owner, InHidden> =
-  Has<Owner[Key], MayBeMissing> extends true ? true : MayBeBare<Owner, InHidden>;
-
-type FieldOf<Owner, Key extends keyof Owner, InHidden> =
+/** The hidden collections of a room's state itself are always there. */
+type IsOptional<Owner, Key extends keyof Owner, Place> =
   Has<Owner[Key], MayBeMissing> extends true
-    ? ValueOf<Unmarked<Owner[Key]>, true>
-    : ValueOf<Owner[Key], InHidden>;
+    ? [Place, NonNullable<Owner[Key]>] extends ['root', Collection]
+      ? false
+      : true
+    : Place extends 'hidden'
+      ? HoldsOthers<Owner>
+      : false;
 
-type ObjectOf<Owner, InHidden> = {
-  [
-    Key in keyof Owner as IsOptional<Owner, Key, InHidden> extends true ? never : SentKey<Owner, Key>
-  ]: FieldOf<Owner, Key, InHidden>;
+type FieldOf<Owner, Key extends keyof Owner, Place> =
+  Has<Owner[Key], MayBeMissing> extends true
+    ? ValueOf<Unmarked<Owner[Key]>, 'hidden'>
+    : ValueOf<Owner[Key], Place extends 'root' ? 'public' : Place>;
+
+type ObjectOf<Owner, Place> = {
+  readonly [
+    Key in keyof Owner as IsOptional<Owner, Key, Place> extends true ? never : SentKey<Owner, Key>
+  ]: FieldOf<Owner, Key, Place>;
 } & {
-  [
-    Key in keyof Owner as IsOptional<Owner, Key, InHidden> extends true ? SentKey<Owner, Key> : never
-  ]?: FieldOf<Owner, Key, InHidden>;
+  readonly [
+    Key in keyof Owner as IsOptional<Owner, Key, Place> extends true ? SentKey<Owner, Key> : never
+  ]?: FieldOf<Owner, Key, Place>;
 } & Schema;
 
-type ValueOf<Value, InHidden> = Value extends Schema
-  ? ObjectOf<Value, InHidden>
+/** Patches build on what the client has, so it must not change that. */
+type Without<Method extends string> = { readonly [Name in Method]: never };
+type ArrayChange =
+  | 'clear'
+  | 'copyWithin'
+  | 'fill'
+  | 'move'
+  | 'pop'
+  | 'push'
+  | 'reverse'
+  | 'shift'
+  | 'shuffle'
+  | 'sort'
+  | 'splice'
+  | 'unshift';
+
+type ValueOf<Value, Place> = Value extends Schema
+  ? ObjectOf<Value, Place>
   : Value extends ArraySchema<infer Item>
-    ? ArraySchema<ValueOf<Item, InHidden>>
+    ? ArraySchema<ValueOf<Item, Place>> & Without<ArrayChange>
     : Value extends MapSchema<infer Item, infer Key>
-      ? MapSchema<ValueOf<Item, InHidden>, Key>
+      ? MapSchema<ValueOf<Item, Place>, Key> & Without<'clear' | 'delete' | 'set'>
       : Value extends SetSchema<infer Item>
-        ? SetSchema<ValueOf<Item, InHidden>> & NumberKeyed
+        ? SetSchema<ValueOf<Item, Place>> & Without<'add' | 'clear' | 'delete'> & NumberKeyed
         : Value extends CollectionSchema<infer Item>
-          ? CollectionSchema<ValueOf<Item, InHidden>> & NumberKeyed
+          ? CollectionSchema<ValueOf<Item, Place>> & Without<'add' | 'clear' | 'delete'> & NumberKeyed
           : Value;
 
 /**
- * What a client really has of a server's type: a `.view()` field may be `undefined`. It takes the type of
+ * What a client really has of a server's type: a `.view()` field may be `undefined`, and nothing can be changed. It takes the type of
  * `rooms(…)`, or that of any object in a state.
  *
  * @example const lobby = matchmaker<Visible<typeof game>>(client, { sync: schemaSync });
@@ -88,8 +111,8 @@ export type Visible<Server> = Server extends AnyRooms
           routes: Server['~rooms'][Type]['routes'];
           pushes: Server['~rooms'][Type]['pushes'];
           options: Server['~rooms'][Type]['options'];
-          state: ValueOf<Server['~rooms'][Type]['state'], false>;
+          state: ValueOf<Server['~rooms'][Type]['state'], 'root'>;
         };
       };
     }
-  : ValueOf<Server, false>;
+  : ValueOf<Server, 'public'>;

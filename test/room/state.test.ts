@@ -79,6 +79,8 @@ test('mistakes with state are named', async () => {
   expect(() => live.context.players.get('1').view.add(new Card())).toThrow('Put it there first');
   const blind = await matchmaker(await connect()).joinOrCreate('game');
   expect(() => blind.state).toThrow('{ sync: schemaSync }');
+  const forgetful = await matchmaker(await player()).joinOrCreate('game');
+  expect(() => forgetful.state).toThrow('{ sync: schemaSync }');
   const foreign = matchmaker(await connect(), { sync: { name: 'other', open() {} } });
   await expect(foreign.joinOrCreate('game')).rejects.toThrow('in the format "schema"');
 });

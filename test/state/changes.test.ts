@@ -11,7 +11,7 @@ import {
   type,
 } from '@colyseus/schema';
 import { describe, expect, test } from 'vitest';
-import { indexesToRemove } from '../../src/room/schema/diff.js';
+import { indexesToRemove } from '../../src/codec/list-diff.js';
 import { checkLibrary } from '../../src/room/schema/self-check.js';
 import { seeded } from '../support/chaos-proxy.js';
 import { range } from '../support/server.js';
@@ -125,7 +125,7 @@ describe('an array', () => {
     expect([client.state.pile.length, client.state.pile[998] === kept, client.bytes.length]).toEqual([
       999,
       true,
-      8,
+      10,
     ]);
   });
 
@@ -211,23 +211,34 @@ describe('an object', () => {
     expect(shared.marks).toHaveLength(0);
   });
 
-  test('in a cycle is sent, and is forgotten by clients when the cycle leaves the state', () => {
+  test('in a cycle is sent, and leaves the client whole but for the field that points back', () => {
     const Entity = schema({ name: t.string() });
-    const Unit = Entity.extend({ target: t.ref(Entity).optional() });
-    const { state, join, patch, description } = track(new (schema({ units: t.array(Entity) }))());
-    const decoder = library.Reflection.decode<any>(description());
+    const Unit = Entity.extend({ target: t.ref(Entity).optional(), items: t.array('string') });
+    const { state, join, patch } = track(new (schema({ units: t.array(Entity) }))());
     const client = join();
-    const send = () => (patch(), decoder.decode(client.bytes));
-    decoder.decode(client.bytes);
-    const [a, b] = [new Unit({ name: 'a' }), new Unit({ name: 'b' })];
+    const [a, b] = [new Unit({ name: 'a', items: ['axe'] }), new Unit({ name: 'b' })];
     [a.target, b.target] = [b, a];
     state.units.push(a);
-    send();
-    expect(decoder.state.units[0].target.target).toBe(decoder.state.units[0]);
+    patch();
+    const [seen] = client.state.units;
+    expect(seen.target.target).toBe(seen);
     state.units.pop();
     b.name = 'secret';
-    send();
-    expect([decoder.root.refs.size, client.bytes.includes('secret')]).toEqual([2, false]);
+    patch();
+    expect(seen.toJSON()).toEqual({ name: 'a', items: ['axe'], target: { name: 'b', items: [] } });
+    expect([client.decoder.root.refs.size, client.bytes.includes('secret')]).toEqual([2, false]);
+  });
+
+  test('comes back whole with what holds it, after only it has been in a pool', () => {
+    const { state, sync } = room(new (schema({ inner: t.ref(State).optional() }))({ inner: new State() }));
+    const { inner } = state;
+    inner.shown = new Card({ face: 'old', marks: [1] });
+    sync();
+    state.inner = undefined;
+    Schema.reset(inner.shown);
+    state.inner = inner;
+    inner.shown.face = 'new';
+    expect(sync().inner.shown).toEqual({ face: 'new', marks: [] });
   });
 
   test('of a subclass that is defined late reaches the rooms that have no player, and is refused in the others', () => {
@@ -259,6 +270,12 @@ test.each<[string, (state) => unknown, string]>([
   ['text among numbers', ({ numbers }) => numbers.fill('1'), `"numbers" of Table takes a number, not '1'`],
   ['a plain object', ({ pile }) => pile.unshift({ face: 'x' }), '"pile" of Table takes an instance of Card'],
   ['another class', ({ pile }) => (pile[0] = new State()), '"pile" of Table takes an instance of Card'],
+  ['undefined as a key', ({ scores }) => scores.set(undefined, 1), '"scores" of Table cannot have the key'],
+  [
+    "a plain object through the library's push",
+    ({ pile }) => ArraySchema.prototype.push.call(pile, {}),
+    '"pile" of Table takes',
+  ],
   ['undefined in a map', ({ slots }) => slots.set('a', undefined), '"slots" of Table cannot hold'],
   ['a number in a set of text', ({ tags }) => tags.add(1), '"tags" of Table takes a string'],
   ['a number as an array', (state) => (state.pile = 5), '"pile" of Table takes an array, not 5'],
@@ -306,7 +323,7 @@ test('decorated classes, subclasses of collections, and the rarer types all arri
   defineCustomTypes({
     block: {
       encode: (bytes, [length], cursor) =>
-        range(9000).forEach(() => library.encode.uint8(bytes, length, cursor)),
+        (bytes as Uint8Array).set(new Uint8Array(9000).fill(length), (cursor.offset += 9000) - 9000),
       decode: (bytes, cursor) => [bytes[(cursor.offset += 9000) - 1]],
     },
   });
@@ -339,7 +356,9 @@ test('decorated classes, subclasses of collections, and the rarer types all arri
   for (const [name, declared] of Object.entries(types)) type(declared as any)(Rare.prototype, name);
   const { state, sync } = room(new Rare());
   for (const line of 'abc') state.log.push(line);
-  state.counts.set('a', 1);
+  state.counts.set('a', 1).set('b', 1);
+  MapSchema.prototype.delete.call(state.counts, 'B');
+  expect([...state.counts.$indexes.values()]).toEqual(['A']);
   Object.assign(state, { big: -(2n ** 60n), angle: 1, block: [7] });
   expect(sync()).toEqual({ log: ['b', 'c'], counts: { A: 1 }, big: -(2n ** 60n), angle: 1, block: [7] });
 });

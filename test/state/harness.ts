@@ -1,4 +1,5 @@
 // A room's state and its clients with nothing between them, so that a test decides where each patch falls.
+import { Reflection } from '@colyseus/schema';
 import { schemaSync } from 'kumquat/client/schema';
 import { loadSchemaSync } from '../../src/room/schema/schema-sync.js';
 import { DISPOSE, PREPARE } from '../../src/room/state-sync.js';
@@ -9,6 +10,16 @@ const sync = await loadSchemaSync();
 
 /** As a room does before `onCreate`. Until then, a collection has the library's own methods. */
 export const prepare = (object) => sync[PREPARE]!(object);
+
+/** A reader's mirror, and the library's decoder that it keeps to itself. */
+function open(reader, description) {
+  const { decode } = Reflection;
+  let decoder;
+  Reflection.decode = (bytes) => (decoder = decode<any>(bytes));
+  const mirror = reader.open(description);
+  Reflection.decode = decode;
+  return { ...mirror, decoder };
+}
 
 export function track<State>(state: State) {
   const tracked = sync.track(state);
@@ -28,7 +39,7 @@ export function track<State>(state: State) {
   /** `first` is the same client with the reader of the first release, and `bytes` what it last received. */
   function join(view = tracked.createView()) {
     patch();
-    const [mirror, first] = [schemaSync, firstReader].map((reader) => reader.open(tracked.description));
+    const [mirror, first] = [schemaSync, firstReader].map((reader) => open(reader, tracked.description));
     const client: any = { ...mirror, first, view, leave: () => clients.delete(client) };
     client.receive = (bytes) => [mirror, first].forEach((one) => one!.apply((client.bytes = bytes)));
     client.receive(Buffer.from(tracked.snapshot(view)));
@@ -40,7 +51,6 @@ export function track<State>(state: State) {
     state,
     patch,
     join,
-    description: () => tracked.description,
     createView: () => tracked.createView(),
     dispose: () => tracked[DISPOSE]!(),
   };

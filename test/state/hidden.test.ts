@@ -182,3 +182,87 @@ test.each(['deck', 'slots'])(
     expect([reads, faces(players[4].state[field]).slice(0, 15)]).toEqual([5, 'changed,240,440']);
   },
 );
+
+test.each([0, 1])(
+  'to show a player their own secrets does not tell them of a hidden list that they are on (%i)',
+  (order) => {
+    const { state, me, patch } = table();
+    const ace = card('ace', 'blue');
+    const lists = [state.pile, state.deck];
+    for (const list of order ? lists.reverse() : lists) list.push(ace);
+    me.view.add(ace);
+    patch();
+    expect(me.state.toJSON()).toMatchObject({ pile: [{ back: 'blue' }], deck: [] });
+  },
+);
+
+test('a public item with no hidden field is added to be shown in its hidden collection', () => {
+  const Plain = schema({ face: t.string() });
+  const { state, join, patch } = track(new (schema({ all: t.array(Plain), mine: t.array(Plain).view() }))());
+  const [me, ace] = [join(), new Plain({ face: 'ace' })];
+  state.mine.push(ace);
+  state.all.push(ace);
+  me.view.add(ace);
+  patch();
+  expect(faces(me.state.mine)).toBe('ace');
+});
+
+test('public fields that point at an item come and go, and it stays in view', () => {
+  const { state, me, patch } = table();
+  const ace = card('ace', 'blue');
+  state.slots.set('a', ace);
+  state.shown = ace;
+  me.view.add(ace);
+  for (const change of [
+    () => (state.shown = card('king')),
+    () => state.pile.push(ace),
+    () => (state.shown = ace),
+  ]) {
+    change();
+    patch();
+    expect(me.state.slots.get('a').back).toBe('blue');
+  }
+});
+
+test('a hidden object that holds itself leaves nothing behind when it moves', () => {
+  const Entity = schema({ wear: t.uint8() });
+  const Tool = Entity.extend({ self: t.ref(Entity).optional() });
+  const { state, join, patch } = track(
+    new (schema({ a: t.array(Entity).view(), b: t.array(Entity).view() }))(),
+  );
+  const [me, tool] = [join(), new Tool({ wear: 0 })];
+  state.a.push((tool.self = tool));
+  me.view.add(state);
+  for (const _ of range(10)) {
+    patch();
+    const [from, to] = state.a.length > 0 ? [state.a, state.b] : [state.b, state.a];
+    to.push(from.pop()!);
+  }
+  expect(me.decoder.root.refs.size).toBe(4);
+});
+
+test('a patch does not ask the thousands of holders of a shared object, or a chain, again and again', () => {
+  const Entity = schema({ x: t.uint8().default(0) });
+  const Unit = Entity.extend({ kind: t.ref(Entity).optional(), next: t.ref(Entity).optional() });
+  const World = schema({
+    units: t.array(Entity).view(),
+    chain: t.ref(Entity).optional(),
+    noise: t.array(Entity),
+  });
+  const { state, join, patch } = track(new World());
+  const [me, kind] = [join(), new Entity()];
+  const [units, chain] = [range(5000).map(() => new Unit({ kind })), range(500).map(() => new Unit())];
+  state.units.push(...units);
+  chain.forEach((link, at) => (link.next = chain[at + 1]));
+  state.chain = chain[0];
+  for (const unit of units.slice(-50)) me.view.add(unit);
+  patch();
+  for (const one of [...units.slice(-50), ...chain, kind]) one.x++;
+  state.noise.push(new Entity());
+  const steps = vi.spyOn(Map.prototype, 'keys');
+  patch();
+  const { length } = steps.mock.calls;
+  steps.mockRestore();
+  expect([me.state.units[49].kind.x, me.state.chain.next.x]).toEqual([1, 1]);
+  expect(length).toBeLessThan(1000);
+});

@@ -114,3 +114,46 @@ test('a listener on what is no part of the state is refused', () => {
   expect(() => client.onChange(client.state.toJSON(), 'units', () => {})).toThrow('To follow "units"');
   expect(() => client.onAdd(client.state.units[0], 'hp', () => {})).toThrow('use onChange');
 });
+
+test("the first release's listeners hear a removal before an addition, and nothing of a sort", () => {
+  const { state, client, events, heard } = listening({ dead: ['a', 'b', 'c'].map(unit), tiles: [2, 1] });
+  const { first } = client;
+  for (const field of ['units', 'dead', 'tiles']) {
+    first.onAdd(first.state, field, ({ id }) => events.push(`+${id}`));
+    first.onRemove(first.state, field, ({ id }) => events.push(`-${id}`));
+  }
+  heard();
+  state.units.push(state.dead.shift());
+  expect(heard()).toBe('-a +a');
+  state.dead.reverse();
+  state.tiles.sort();
+  expect([heard(), first.state.toJSON()]).toMatchObject([
+    '',
+    { dead: [{ id: 'c' }, { id: 'b' }], tiles: [1, 2] },
+  ]);
+});
+
+test('what is taken out and put back is heard again, so a collection can carry events', () => {
+  const { state, client, listen, heard } = listening({ tiles: [7], scores: { a: 1 } });
+  for (const field of ['tiles', 'scores']) listen(client.state, field);
+  heard();
+  state.tiles.shift();
+  state.tiles.push(7);
+  state.scores.clear();
+  state.scores.set('a', 1);
+  expect(heard()).toBe('-7@0 -1@a +7@0 +1@a');
+});
+
+test('a listener that onAdd added only the first time outlasts a sort', () => {
+  const { state, client, events, heard } = listening({ units: ['a', 'b'].map(unit) });
+  const known = new Set();
+  client.onAdd(client.state, 'units', (one) => {
+    if (!known.has(one)) client.onChange(one, 'hp', (hp) => events.push(`${one.id}=${hp}`));
+    known.add(one);
+    client.onChange(one, 'id', () => {});
+  });
+  state.units.reverse();
+  heard();
+  for (const one of state.units) one.hp = 1;
+  expect(heard()).toBe('b=1 a=1');
+});

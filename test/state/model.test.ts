@@ -3,7 +3,16 @@ import assert from 'node:assert/strict';
 import { expect, test, vi } from 'vitest';
 import { seeded } from '../support/chaos-proxy.js';
 import { mirrorByListeners, track } from './harness.js';
-import { defineClasses, difference, isIntact, placesFrom, plain, seenWith, textsIn } from './model.js';
+import {
+  countOf,
+  defineClasses,
+  difference,
+  isIntact,
+  placesFrom,
+  plain,
+  seenWith,
+  textsIn,
+} from './model.js';
 import { gameOf } from './moves.js';
 
 const SEQUENCES = Number(process.env.SEQUENCES ?? 300);
@@ -52,7 +61,8 @@ function play(classes, seed) {
 
   function changeView({ root }, { view, grants, unmodelled }) {
     const places = placesFrom(root);
-    const object = pick([...(random() < 0.25 && grants.size > 0 ? grants : places).keys()]);
+    const inDeck = random() < 0.3 ? pick(root.deck ?? []) : undefined;
+    const object = inDeck ?? pick([...(random() < 0.25 && grants.size > 0 ? grants : places).keys()]);
     const tag = pick([undefined, undefined, 2, 4, 6]);
     const grant = grants.get(object);
     const choice = random();
@@ -88,6 +98,7 @@ function play(classes, seed) {
       if (!player.unmodelled) assertSame('a client', expected, plain(client.state));
       assertSame('a client of the first release', expected, plain(client.first.state));
       assertSame('the listeners', expected, player.mirror());
+      assert.equal(client.decoder.root.refs.size, countOf(client.state), 'objects that the decoder keeps');
       const allowed = textsIn(expected);
       for (const text of client.bytes.toString('latin1').match(/<\d+>/g) ?? []) {
         assert.ok(allowed.has(text), `${text} reached a client that may not see it`);

@@ -249,3 +249,13 @@ export function textsIn(value, texts = new Set(), visited = new Set()) {
   for (const inner of Object.values(value)) textsIn(inner, texts, visited);
   return texts;
 }
+
+/** How many objects and collections a client's state has. */
+export function countOf(state) {
+  const found = new Set([state]);
+  for (const one of found) {
+    const inner = 'values' in one ? one.values() : fieldNamesOf(one).map((name) => one[name]);
+    for (const value of inner) if (typeof value === 'object') found.add(value);
+  }
+  return found.size;
+}

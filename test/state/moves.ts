@@ -95,6 +95,7 @@ export function gameOf(classes, random, knowsLate: boolean) {
       const [key, other, item] = [pick(KEYS), pick(KEYS), valueOf(type)];
       return pick([
         ...Array(4).fill((map, of) => void map.set(key, of(item))),
+        (map, of) => map.delete(key) && void map.set(other, of(item)).set(key, of(item)),
         (map) => map.delete(key),
         (map) => map.has(key) && void map.set(other, map.get(key)),
         (map) => {
@@ -203,7 +204,9 @@ export function gameOf(classes, random, knowsLate: boolean) {
   }
 
   /** Most moves go to a few fields, so that several meet in one collection. */
-  const focus = some(3, () => pick(Object.entries(FIELDS.State!)));
+  const focus = some(3, () =>
+    random() < 0.3 ? ['deck', FIELDS.State!.deck] : pick(Object.entries(FIELDS.State!)),
+  );
   function move() {
     const root = pick(roots);
     const choice = random();

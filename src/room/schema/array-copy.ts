@@ -1,13 +1,10 @@
+import { indexesToInsert, indexesToRemove, insertAt, removeAt } from '../../codec/list-diff.js';
 import type { ArrayNode } from './collection-nodes.js';
 import { CollectionCopy, type ObjectCopy } from './copies.js';
-import { indexesToRemove } from './diff.js';
 import { Op } from './op-writer.js';
 import type { Wanted } from './view.js';
 
-/**
- * An array's changes go in a fixed order, on which listeners rely: replacements, then removals from the last index to
- * the first, then insertions from the first to the last. An item that moves is removed and inserted, under the same id.
- */
+/** An array's removals are sent first, from the last index to the first, and its insertions last, in rising order. */
 export class ArrayCopy extends CollectionCopy {
   /** Values, or nodes. */
   readonly #items: unknown[] = [];
@@ -29,19 +26,23 @@ export class ArrayCopy extends CollectionCopy {
     });
   }
 
-  protected sendChanges({ items, assigned, shiftedFrom }: ArrayNode): void {
+  protected sendChanges({ items, assigned, shiftedFrom, reordered, pushed }: ArrayNode): void {
     for (const index of assigned ?? []) if (index < shiftedFrom) this.#replace(index, items[index]);
-    if (shiftedFrom !== Infinity) this.#sendFrom(shiftedFrom, items);
+    if (shiftedFrom === Infinity) return;
+    if (!this.encoder.isPublic) this.#sendFrom(shiftedFrom, items, 0);
+    else if (reordered) this.#sendReordered(shiftedFrom, items);
+    else this.#sendFrom(shiftedFrom, items, pushed);
   }
 
   protected sendDifference(node: ArrayNode, wanted: Wanted | undefined): void {
-    this.#sendFrom(0, wanted ? node.select(wanted) : node.items);
+    this.#sendFrom(0, wanted ? node.select(wanted) : node.items, 0);
   }
 
-  #sendFrom(from: number, items: readonly unknown[]): void {
+  /** The last `pushed` items are sent even if equal ones were removed, since a game may use an array for events. */
+  #sendFrom(from: number, items: readonly unknown[], pushed: number): void {
     const old = this.#items;
-    const removed = indexesToRemove(old, items, from);
-    if (this.itemType.kind === 'value' && old.length === items.length) {
+    const removed = indexesToRemove(old, items, from, items.length - pushed);
+    if (this.itemType.kind === 'value' && old.length === items.length && pushed === 0) {
       // A grid has many equal values, which could be paired with others than those in their own places.
       let differing = 0;
       for (let index = from; index < old.length; index++)
@@ -52,6 +53,26 @@ export class ArrayCopy extends CollectionCopy {
       }
     }
     this.#remove(removed);
+    this.#insert(from, items);
+  }
+
+  /** The first release's listeners hear nothing of `Replace`, and expect to hear nothing of a sort. */
+  #sendReordered(from: number, items: readonly unknown[]): void {
+    const [old, copies] = [this.#items, this.#copies];
+    const unpaired = new Map<unknown, number[]>();
+    for (let index = old.length - 1; index >= from; index--)
+      (unpaired.get(old[index]) ?? unpaired.set(old[index], []).get(old[index])!).push(index);
+    const order = items.slice(from).flatMap((item) => unpaired.get(item)?.pop() ?? []);
+    const kept = order.map((index) => [old[index], copies[index]] as const);
+    this.#remove([...unpaired.values()].flat().sort((a, b) => a - b));
+    kept.forEach(([item, copy], at) => {
+      const index = from + at;
+      if (Object.is(old[index], item)) return;
+      const writer = this.encoder.writer.op(this.id, Op.Replace).number(index);
+      old[index] = item;
+      if (copy) writer.number((copies[index] = copy).id);
+      else this.writeAgain(item, undefined);
+    });
     this.#insert(from, items);
   }
 
@@ -68,69 +89,32 @@ export class ArrayCopy extends CollectionCopy {
   #remove(indexes: readonly number[]): void {
     if (indexes.length === 0) return;
     const { encoder } = this;
-    if (indexes.length === this.#items.length) {
-      encoder.writer.op(this.id, Op.Clear);
-    } else {
-      for (const index of indexes.toReversed()) encoder.writer.op(this.id, Op.Delete).number(index);
-      encoder.writer.closeGaps();
+    if (indexes.length === this.#items.length) encoder.removals.op(this.id, Op.Clear);
+    else for (const index of indexes.toReversed()) encoder.removals.op(this.id, Op.Delete).number(index);
+    for (const index of indexes) {
+      const copy = this.#copies[index];
+      // A hidden one is sent as a new object if it is inserted again, so that a shuffle cannot be followed.
+      if (copy?.holder === this) copy.holder = undefined;
+      encoder.release(copy);
     }
-    for (const index of indexes) encoder.release(this.#copies[index]);
     removeAt(this.#items, indexes);
     if (this.#copies.length > 0) removeAt(this.#copies, indexes);
   }
 
-  /** What the client still has is among `items`, in the same order. */
+  /** The decoder ignores an insertion in front of an item that arrived equal, so that goes behind it instead. */
   #insert(from: number, items: readonly unknown[]): void {
     const { encoder, itemType } = this;
-    const kept = this.#items;
-    const indexes: number[] = [];
-    const copies: (ObjectCopy | undefined)[] = [];
-    for (let index = from; kept.length + indexes.length < items.length; index++) {
-      const next = index - indexes.length;
-      if (next < kept.length && (kept[next] === items[index] || this.#arriveEqual(kept[next], items[index])))
-        continue;
-      encoder.writer.op(this.id, Op.Add).number(index);
-      indexes.push(index);
-      copies.push(encoder.write(itemType, items[index], this));
-    }
+    const { writer } = encoder;
+    const arriveEqual = (one: unknown, other: unknown): boolean =>
+      Object.is(one, other) ||
+      (itemType.kind === 'value' && writer.asReceived(itemType, one) === writer.asReceived(itemType, other));
+    const indexes = indexesToInsert(this.#items, items, from, arriveEqual);
+    const inserted = indexes.map((index) => items[index]);
+    const copies = inserted.map((item, at) => {
+      writer.op(this.id, Op.Add).number(indexes[at]!);
+      return encoder.write(itemType, item, this);
+    });
+    insertAt(this.#items, indexes, inserted);
     if (itemType.kind === 'object') insertAt(this.#copies, indexes, copies);
-    insertAt(
-      kept,
-      indexes,
-      indexes.map((index) => items[index]),
-    );
-  }
-
-  /** The decoder ignores an insertion in front of an equal item, so that goes behind it instead. */
-  #arriveEqual(one: unknown, other: unknown): boolean {
-    const { itemType } = this;
-    const { writer } = this.encoder;
-    if (Object.is(one, other)) return true;
-    return (
-      itemType.kind === 'value' && writer.asReceived(itemType, one) === writer.asReceived(itemType, other)
-    );
-  }
-}
-
-/** `splice` moves items faster than a loop does, but moves them again for each index. */
-const MAX_SPLICES = 8;
-
-/** `indexes` rise. */
-function removeAt(list: unknown[], indexes: readonly number[]): void {
-  if (indexes.length <= MAX_SPLICES) return indexes.forEach((index, at) => list.splice(index - at, 1));
-  let to = indexes[0]!;
-  indexes.forEach((index, at) => {
-    const end = indexes[at + 1] ?? list.length;
-    for (let from = index + 1; from < end; from++) list[to++] = list[from];
-  });
-  list.length = to;
-}
-
-/** `indexes` rise, and are where the items end up. */
-function insertAt(list: unknown[], indexes: readonly number[], items: readonly unknown[]): void {
-  for (const item of items) list.push(item);
-  for (let at = items.length - 1, to = list.length - 1; at >= 0; at--) {
-    for (const index = indexes[at]!; to > index; to--) list[to] = list[to - at - 1];
-    list[to--] = items[at];
   }
 }

@@ -33,6 +33,11 @@ function refuseIndex(array: LibraryArray, what: string, value: number): void {
   throw new RangeError(`${label} cannot have the ${what} ${value}`);
 }
 
+function markReordered(array: LibraryArray): LibraryArray {
+  for (const node of nodesOf<ArrayNode>(array)) node.reordered ||= node.changed;
+  return array;
+}
+
 export function arrayMethods(observe: (item: unknown) => void): object {
   function replace(array: LibraryArray, start: number, count: number, added: readonly unknown[]): unknown[] {
     if (count === 0 && added.length === 0) return [];
@@ -97,10 +102,10 @@ export function arrayMethods(observe: (item: unknown) => void): object {
       replace(this, 0, itemsOf(this).length, []);
     },
     sort(compare?: (a: unknown, b: unknown) => number) {
-      return rewrite(this, (copy) => copy.sort(compare));
+      return markReordered(rewrite(this, (copy) => copy.sort(compare)));
     },
     reverse() {
-      return rewrite(this, (copy) => copy.reverse());
+      return markReordered(rewrite(this, (copy) => copy.reverse()));
     },
     fill(value: unknown, start?: number, end?: number) {
       return rewrite(this, (copy) => copy.fill(value, start, end));
@@ -110,7 +115,7 @@ export function arrayMethods(observe: (item: unknown) => void): object {
     },
     move(work: (array: LibraryArray) => void) {
       work(this);
-      return this;
+      return markReordered(this);
     },
     flat(depth?: number) {
       return itemsOf(this).flat(depth);
@@ -130,9 +135,10 @@ export function arrayMethods(observe: (item: unknown) => void): object {
       refuseGaps(this);
       itemsOf(this)[index] = undefined;
     },
-    // It would check the item's class first, with an error that names no field.
+    // The library asks whether an object is an instance of this, and would throw an error that names no field.
     get [ITEM_TYPE](): unknown {
-      return Object;
+      const check = (item: unknown): boolean => nodesOf<ArrayNode>(this).every((node) => node.admit([item]));
+      return { [Symbol.hasInstance]: check };
     },
     set [ITEM_TYPE](_type: unknown) {},
 

@@ -25,6 +25,10 @@ export class ArrayNode extends CollectionNode {
   shiftedFrom = Infinity;
   /** The indexes that have been assigned since the last patch. */
   assigned: Set<number> | undefined;
+  /** How many of its last items have been pushed since then. */
+  pushed = 0;
+  /** It has been sorted, reversed or shuffled since then. */
+  reordered = false;
   /** Whether the items' ranks rise along the array. They let a view put its few items in order without a search. */
   #ranked = false;
 
@@ -40,6 +44,9 @@ export class ArrayNode extends CollectionNode {
     const holds = (item: unknown): boolean => item instanceof StateNode && item.holders.has(this);
     if (count === 1 && added.length === 1 && !holds(added[0])) (this.assigned ??= new Set()).add(start);
     else this.shiftedFrom = Math.min(this.shiftedFrom, start);
+    const behind = this.items.length - start - count;
+    if (behind + count <= this.pushed) this.pushed += added.length - count;
+    else this.pushed = Math.min(this.pushed, behind);
     const removed = replaceRange(this.items, start, count, added);
     for (const item of added) this.link(item, 0);
     for (const item of removed) this.unlink(item);
@@ -63,6 +70,8 @@ export class ArrayNode extends CollectionNode {
     super.endPatch();
     this.shiftedFrom = Infinity;
     this.assigned = undefined;
+    this.pushed = 0;
+    this.reordered = false;
   }
 
   /** Ranks new items between their neighbours. Returns whether it could. */

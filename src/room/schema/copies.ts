@@ -1,7 +1,7 @@
 // What the clients have of the state, as an encoder remembers it. Each patch sends how the state differs from this.
 import { emptySlots, type ItemType } from './fields.js';
 import type { CollectionNode, ObjectNode } from './nodes.js';
-import type { OpWriter } from './op-writer.js';
+import type { Writers } from './op-writer.js';
 import type { Wanted } from './view.js';
 
 /**
@@ -11,8 +11,9 @@ import type { Wanted } from './view.js';
 export type Extent = 'all' | 'path' | 'hidden' | 'none';
 
 /** What a copy needs from its encoder. */
-export interface CopyEncoder {
-  readonly writer: OpWriter;
+export interface CopyEncoder extends Writers {
+  /** Listeners hear what the game did to a public collection. Of a hidden one they hear only how it differs. */
+  readonly isPublic: boolean;
   /** Has a copy brought up to date in this patch. */
   schedule(copy: ObjectCopy): void;
   /** Writes a value, or the id of an object. An object's copy is returned, and must be released when it is removed. */
@@ -40,8 +41,8 @@ export class ObjectCopy {
     readonly id: number,
     readonly node: ObjectNode,
     public extent: Extent,
-    /** Where it was first written. */
-    readonly holder?: ObjectCopy | CollectionCopy,
+    /** Where it was first written, until it is taken out of that array. */
+    public holder?: ObjectCopy | CollectionCopy,
   ) {
     this.parts = emptySlots(node.fields);
   }

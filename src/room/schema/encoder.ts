@@ -1,11 +1,13 @@
+import { NO_BYTES, concat } from '../../codec/bytes.js';
 import { ArrayCopy } from './array-copy.js';
 import { CollectionCopy, ObjectCopy, type CopyEncoder, type Extent } from './copies.js';
+import { fieldsThatCloseCycles } from './cycles.js';
 import type { CollectionType, Field, ItemType, ObjectType, ValueType } from './fields.js';
 import type { StateGraph } from './graph.js';
 import type { SchemaClass } from './library.js';
 import { MapCopy } from './map-copy.js';
 import type { CollectionNode, ObjectNode } from './nodes.js';
-import { Op, type OpWriter } from './op-writer.js';
+import { Op, type OpWriter, type Writers } from './op-writer.js';
 import type { Wanted } from './view.js';
 
 /**
@@ -20,10 +22,16 @@ export abstract class Encoder implements CopyEncoder {
   /** They have lost a reference. */
   readonly #released: ObjectCopy[] = [];
 
+  readonly removals: OpWriter;
+  readonly writer: OpWriter;
+  abstract readonly isPublic: boolean;
+
   constructor(
     protected readonly graph: StateGraph,
-    readonly writer: OpWriter,
-  ) {}
+    writers: Writers,
+  ) {
+    ({ removals: this.removals, writer: this.writer } = writers);
+  }
 
   /** How much of an object these clients may see. */
   protected abstract extentOf(node: ObjectNode): Extent;
@@ -34,15 +42,13 @@ export abstract class Encoder implements CopyEncoder {
   protected abstract wantedChanged(node: ObjectNode): boolean;
   /** The copy to write into a holder: one that the clients have, or else a new one. */
   protected abstract copyFor(node: ObjectNode, holder: ObjectCopy | CollectionCopy): ObjectCopy;
+  /** Returns a test of whether only other garbage holds a copy. */
+  protected abstract garbageTest(): (copy: ObjectCopy) => boolean;
   protected abstract onDropped(copy: ObjectCopy): void;
   protected abstract nextId(): number;
   /** A field has been assigned another collection. Returns whether its copy can go on. */
   protected abstract onReplaced(owner: ObjectCopy, field: Field, copy: CollectionCopy): boolean;
   abstract review(copy: ObjectCopy | undefined): void;
-
-  get hasWork(): boolean {
-    return this.#scheduled.length + this.#released.length > 0;
-  }
 
   schedule(copy: ObjectCopy): void {
     if (copy.scheduledIn === this.#round) return;
@@ -86,9 +92,13 @@ export abstract class Encoder implements CopyEncoder {
     this.onDropped(copy);
   }
 
-  /** Writes all that is scheduled, and what follows from it. */
-  protected run(): void {
+  /** Writes all that is scheduled, and what follows from it. `target` is where the decoder will be, if that is known. */
+  protected run(target?: number): Uint8Array {
     const [scheduled, released] = [this.#scheduled, this.#released];
+    if (scheduled.length + released.length === 0) return NO_BYTES;
+    const { removals, writer } = this;
+    removals.reset(target);
+    writer.reset(target);
     let updated = 0;
     do {
       while (updated < scheduled.length) this.#update(scheduled[updated++]!);
@@ -97,6 +107,9 @@ export abstract class Encoder implements CopyEncoder {
     } while (updated < scheduled.length || released.length > 0);
     scheduled.length = 0;
     this.#round++;
+    if (target !== undefined) removals.endAt(target);
+    const first = removals.take();
+    return first.length === 0 ? writer.take() : concat([first, writer.take()]);
   }
 
   #dropUnreferenced(): void {
@@ -105,12 +118,15 @@ export abstract class Encoder implements CopyEncoder {
       if (copy.references > 0) stillHeld.add(copy);
       else if (!copy.dropped) this.drop(copy);
     }
+    if (stillHeld.size === 0) return;
+    const isGarbage = this.garbageTest();
+    const garbage: ObjectCopy[] = [];
     for (const copy of stillHeld) {
       if (copy.dropped) continue;
-      if (this.extentOf(copy.node) !== 'none') this.review(copy);
-      // Only a cycle holds it, which counting references would never free.
-      else for (const field of copy.node.fields.references) this.#deleteField(copy, field);
+      if (isGarbage(copy)) garbage.push(copy);
+      else this.review(copy);
     }
+    for (const [copy, field] of fieldsThatCloseCycles(garbage, isGarbage)) this.#deleteField(copy, field);
   }
 
   #update(copy: ObjectCopy): void {

@@ -145,7 +145,7 @@ export function nameOf({ name }: { name: string }): string | undefined {
 export function checkValue(value: unknown, type: FieldType, field: Field): void {
   if (value === undefined || value === null)
     throw new TypeError(
-      `${field.label} cannot hold undefined, null or a gap. Remove the item, or use a value for "empty"`,
+      `${field.label} cannot hold undefined, null or a gap. Remove the item or use a value for "empty", and fill an array in order`,
     );
   if (type.kind === 'value') {
     if (type.typeOf && typeof value !== type.typeOf) throw wrongType(field, `a ${type.typeOf}`, value);

@@ -9,11 +9,9 @@ import {
   type LibraryMap,
   type SchemaClass,
 } from './library.js';
+import { HolderSearch } from './holder-search.js';
 import { CollectionNode, ObjectNode, StateNode, type NodeGraph } from './nodes.js';
 import { observe } from './observe.js';
-
-/** What a search does with a holder: end there, go on from it, or pass it over. */
-export type Verdict = 'found' | 'follow' | 'skip';
 
 /**
  * The nodes of one room's state. It follows each change as the game makes it, and refuses there what cannot be sent.
@@ -33,7 +31,11 @@ export class StateGraph implements NodeGraph {
   readonly #stale = new Set<StateNode>();
   /** They are new or have lost a holder, so they may not be in the state. */
   readonly #loose: StateNode[] = [];
-  #searches = 0;
+  readonly #anyWay = new HolderSearch((holder) => (holder === this.root ? 'found' : 'follow'));
+  readonly #publicWay = new HolderSearch((holder, held) => {
+    if (holder instanceof ObjectNode && !holder.holdsPublicly(held)) return 'skip';
+    return holder === this.root ? 'found' : 'follow';
+  });
 
   constructor(
     private readonly library: Library,
@@ -67,11 +69,14 @@ export class StateGraph implements NodeGraph {
 
   onLinked(): number {
     this.restructured = true;
+    this.#forgetWays();
     return ++this.lastLink;
   }
 
-  onUnlinked(node: StateNode): void {
+  onUnlinked(node: StateNode, holder: StateNode): void {
     this.restructured = true;
+    // No way to the root led through a holder that has left the state.
+    if (!holder.detached) this.#forgetWays();
     this.#loose.push(node);
   }
 
@@ -99,34 +104,14 @@ export class StateGraph implements NodeGraph {
     for (const one of nodes) this.#detach(one);
   }
 
-  /** Goes up from a node through its holders, and returns whether the verdict on any was `found`. */
-  search(start: StateNode, judge: (holder: StateNode, held: StateNode) => Verdict): boolean {
-    const search = (start.visitedBy = ++this.#searches);
-    // Depth first: an object may have thousands of holders, of which the first usually leads to the root.
-    const stack = [{ held: start, holders: start.holders.keys() }];
-    for (let top; (top = stack.at(-1));) {
-      const holder = top.holders.next().value;
-      if (!holder) {
-        stack.pop();
-        continue;
-      }
-      const verdict = judge(holder, top.held);
-      if (verdict === 'found') return true;
-      if (verdict === 'skip' || holder.visitedBy === search) continue;
-      holder.visitedBy = search;
-      stack.push({ held: holder, holders: holder.holders.keys() });
-    }
-    return false;
-  }
-
   /** Whether it is in the state. */
   has(node: StateNode): boolean {
-    return node === this.root || (node.holders.size > 0 && this.search(node, this.#byAnyField));
+    return node === this.root || (node.holders.size > 0 && this.#anyWay.finds(node));
   }
 
   /** Whether it is in the state, by a way that has no hidden field. */
   isPublic(node: StateNode): boolean {
-    return node === this.root || this.search(node, this.#byPublicFields);
+    return node === this.root || this.#publicWay.finds(node);
   }
 
   /** Lets go of the nodes that have left the state. */
@@ -138,6 +123,7 @@ export class StateGraph implements NodeGraph {
     for (const node of this.changed) node.endPatch();
     this.changed.length = 0;
     this.restructured = false;
+    this.#forgetWays();
   }
 
   /** An object that outlives the room must not keep its nodes. */
@@ -147,10 +133,10 @@ export class StateGraph implements NodeGraph {
     for (let node; (node = this.#loose.pop());) this.#detach(node);
   }
 
-  readonly #byAnyField = (holder: StateNode): Verdict => (holder === this.root ? 'found' : 'follow');
-
-  readonly #byPublicFields = (holder: StateNode, held: StateNode): Verdict =>
-    holder instanceof ObjectNode && !holder.holdsPublicly(held) ? 'skip' : this.#byAnyField(holder);
+  #forgetWays(): void {
+    this.#anyWay.forget();
+    this.#publicWay.forget();
+  }
 
   /** Does work that may create nodes, and then reads those. If anything is refused, none of them remains. */
   #build<Result>(work: (created: StateNode[]) => Result): Result {
@@ -202,7 +188,7 @@ export class StateGraph implements NodeGraph {
     return node;
   }
 
-  /** Makes a node hold what its source holds. Only a new map needs it. */
+  /** Makes a new or a stale node hold what its source holds. A map is never stale. */
   #read(node: StateNode, created: StateNode[]): void {
     if (node instanceof ObjectNode) {
       for (const field of node.fields.references) {

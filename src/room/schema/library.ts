@@ -28,6 +28,7 @@ export interface LibraryArray {
 /** A map, or a set or a collection, whose keys are serial numbers. */
 export interface LibraryMap {
   $items: Map<string | number, unknown>;
+  '~onEncodeEnd'(): void;
 }
 
 /** A field in a class's metadata. */

@@ -40,6 +40,7 @@ export class MapCopy extends CollectionCopy {
   }
 
   protected sendChanges(node: MapNode): void {
+    if (node.cleared && this.encoder.isPublic) this.#sendInOrder(new Map());
     if (node.cleared) return this.#sendInOrder(node.entries);
     for (const [key, moved] of node.changedKeys) {
       const item = node.entries.get(key);
@@ -75,8 +76,8 @@ export class MapCopy extends CollectionCopy {
       }
     }
     const { encoder } = this;
-    if (kept.size === 0 && removed.length > 0) encoder.writer.op(this.id, Op.Clear);
-    else for (const { index } of removed) encoder.writer.op(this.id, Op.Delete).number(index);
+    if (kept.size === 0 && removed.length > 0) encoder.removals.op(this.id, Op.Clear);
+    else for (const { index } of removed) encoder.removals.op(this.id, Op.Delete).number(index);
     for (const { copy } of removed) encoder.release(copy);
     if (kept.size === 0 && this.#isMap) this.#nextIndex = 0;
     this.#entries = kept;
@@ -102,7 +103,7 @@ export class MapCopy extends CollectionCopy {
     const entry = this.#entries.get(key);
     if (!entry) return;
     this.#entries.delete(key);
-    this.encoder.writer.op(this.id, Op.Delete).number(entry.index);
+    this.encoder.removals.op(this.id, Op.Delete).number(entry.index);
     this.encoder.release(entry.copy);
   }
 

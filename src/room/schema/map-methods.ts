@@ -24,6 +24,8 @@ class Entries extends Map<Key, unknown> {
     if (!this.has(key)) return false;
     for (const node of nodesOf<MapNode>(this.owner)) node.delete(key);
     this.keysByItem?.delete(this.get(key));
+    // If a subclass has called the library's own `delete`, that has kept the item for the encoder.
+    this.owner['~onEncodeEnd']();
     return super.delete(key);
   }
 
@@ -54,7 +56,11 @@ export function observeEntries(owner: LibraryMap, kind: CollectionKind, observe:
 export function mapMethods(kind: CollectionKind): object & ThisType<{ $items: Entries }> {
   if (kind === 'map') {
     return {
-      set(key: Key, item: unknown) {
+      set(key: Key | undefined, item: unknown) {
+        if (key === undefined || key === null)
+          throw new TypeError(
+            `${nodesOf<MapNode>(this)[0]?.field.label ?? 'A map'} cannot have the key ${key}`,
+          );
         this.$items.set(key.toString(), item);
         return this;
       },

@@ -12,7 +12,7 @@ export interface NodeGraph {
   refresh(): void;
   /** Returns a number that is higher each time. */
   onLinked(): number;
-  onUnlinked(node: StateNode): void;
+  onUnlinked(node: StateNode, holder: StateNode): void;
   /** Its source goes back to a pool, and is to be another object when it comes out. Throws if it is in the state. */
   recycle(node: StateNode): void;
 }
@@ -33,8 +33,6 @@ export abstract class StateNode {
   changed = false;
   /** It has left the graph for good. If its source comes back, that gets a new node. */
   detached = false;
-  /** The last search that passed it. */
-  visitedBy = 0;
 
   constructor(
     readonly graph: NodeGraph,
@@ -73,7 +71,7 @@ export abstract class StateNode {
   protected unlink(child: unknown): void {
     if (!(child instanceof StateNode)) return;
     if (--child.holders.get(this)!.count === 0) child.holders.delete(this);
-    this.graph.onUnlinked(child);
+    this.graph.onUnlinked(child, this);
   }
 }
 

@@ -1,3 +1,4 @@
+import { NO_BYTES } from '../../codec/bytes.js';
 import { encoderOf, type Encode, type ValueType } from './fields.js';
 import type { Library } from './library.js';
 
@@ -12,6 +13,19 @@ const SWITCH_TO = 255;
 const CLASS_FOLLOWS = 213;
 /** Room for any value of the library's that is no string. */
 const SPARE_BYTES = 16;
+/** No packet is longer. */
+const MAX_VALUE_BYTES = 2 ** 24;
+
+/** A patch has two parts. The removals come first, so that no listener hears of an object's arrival before its leaving. */
+export interface Writers {
+  readonly removals: OpWriter;
+  readonly writer: OpWriter;
+}
+
+export const createWriters = (library: Library): Writers => ({
+  removals: new OpWriter(library),
+  writer: new OpWriter(library),
+});
 
 /** Writes operations for the library's decoder. */
 export class OpWriter {
@@ -34,11 +48,6 @@ export class OpWriter {
     return this.#byte(code);
   }
 
-  /** The decoder closes the gaps in an array when it turns to a target, even the same one. */
-  closeGaps(): void {
-    this.#target = undefined;
-  }
-
   number(value: number): this {
     return this.value(this.#number, value);
   }
@@ -51,10 +60,15 @@ export class OpWriter {
     const cursor = this.#cursor;
     const start = cursor.offset;
     this.#reserve(start);
-    encode(this.#bytes, value as never, cursor);
-    if (cursor.offset <= this.#bytes.length) return this;
-    // What did not fit was counted, and not written.
-    this.#reserve(cursor.offset);
+    try {
+      encode(this.#bytes, value as never, cursor);
+      // What did not fit was counted, and not written.
+      if (cursor.offset <= this.#bytes.length) return this;
+    } catch (error) {
+      // A custom type may throw instead.
+      if (!(error instanceof RangeError) || this.#bytes.length - start > MAX_VALUE_BYTES) throw error;
+    }
+    this.#reserve(Math.max(cursor.offset, this.#bytes.length));
     cursor.offset = start;
     return this.value(encode, value);
   }
@@ -76,9 +90,14 @@ export class OpWriter {
     this.#target = target;
   }
 
+  /** Has the decoder end at a target, if anything has been written. It closes an array's gaps when it turns away. */
+  endAt(target: number): void {
+    if (this.#cursor.offset > 0) this.#byte(SWITCH_TO).number(target);
+  }
+
   /** A copy of what has been written since `reset`. */
   take(): Uint8Array {
-    return this.#bytes.slice(0, this.#cursor.offset);
+    return this.#cursor.offset === 0 ? NO_BYTES : this.#bytes.slice(0, this.#cursor.offset);
   }
 
   #byte(value: number): this {

@@ -21,7 +21,8 @@ export type Path = readonly Step[];
 
 export const isHidden = ({ field }: Step): boolean => field.tag !== undefined;
 
-const isItem = ({ field, held }: Step): boolean => field.type.kind !== 'object' && held instanceof ObjectNode;
+export const isItem = ({ field, held }: Step): boolean =>
+  field.type.kind !== 'object' && held instanceof ObjectNode;
 
 export function isIntact({ owner, field, held, key }: Step): boolean {
   const child = owner.children[field.index];
@@ -30,10 +31,11 @@ export function isIntact({ owner, field, held, key }: Step): boolean {
   return child instanceof CollectionNode && held.holders.has(child);
 }
 
-/** Every step that leads to a node, the newest first. */
-export function stepsTo(held: StateNode): Step[] {
+/** The steps that lead to a node, the newest first. */
+export function stepsTo(held: StateNode, onlyItems = false): Step[] {
   const steps: Step[] = [];
   for (const [holder, { linkedAt }] of held.holders) {
+    if (onlyItems && holder instanceof ObjectNode) continue;
     const [owners, child] = holder instanceof ObjectNode ? [[holder], held] : [holder.holders.keys(), holder];
     const key =
       holder instanceof MapNode && holder.field.type.kind === 'map' ? holder.keysOf(held).at(-1) : undefined;
@@ -45,8 +47,9 @@ export function stepsTo(held: StateNode): Step[] {
 }
 
 /**
- * The way by which a view shows a node, if it is in the state. Of several places that is a hidden collection, since
- * `view.add(item)` is how an item of one is shown. Any other hidden place stays hidden if there is a way around it.
+ * The way by which a view shows a node, if it is in the state. Of several places that is the newest hidden collection,
+ * since `view.add(item)` is how an item of one is shown. But an item of a public collection that has hidden fields is added
+ * for those, and must not tell of a secret list that it is on. Other hidden places stay hidden if there is a way around them.
  */
 export function findPath(graph: StateGraph, node: StateNode): Path | undefined {
   return climb(graph, node, new Set(), true);
@@ -71,18 +74,18 @@ function climb(
 ): Step[] | undefined {
   if (node === graph.root) return [];
   seen.add(node);
+  const few = node.holders.size < 2 ? stepsTo(node) : undefined;
+  if (few && few.length < 2) return firstPath(graph, few, seen);
+  const isPublic = (step: Step): boolean => !isHidden(step) && graph.isPublic(step.owner);
+  // Fields are looked at last: thousands of objects may point at this one.
+  const items = stepsTo(node, true);
+  const [publicItems, hiddenItems] = [items.filter(isPublic), items.filter((step) => !isPublic(step))];
+  const hasSecrets = node instanceof ObjectNode && node.fields.hasHidden;
+  const opensHidden = isGoal ? !hasSecrets || publicItems.length === 0 : !graph.isPublic(node);
+  const viaItem = firstPath(graph, opensHidden ? [...hiddenItems, ...publicItems] : publicItems, seen);
+  if (viaItem) return viaItem;
   const steps = stepsTo(node);
-  if (steps.length < 2) return firstPath(graph, steps, seen);
-  const rankOf = (step: Step): number => {
-    if (!isHidden(step) && graph.isPublic(step.owner)) return isItem(step) ? 3 : 2;
-    return !isItem(step) ? 0 : isGoal ? 4 : 1;
-  };
-  const ranks = new Map(steps.map((step) => [step, rankOf(step)]));
-  return firstPath(
-    graph,
-    steps.sort((a, b) => ranks.get(b)! - ranks.get(a)!),
-    seen,
-  );
+  return firstPath(graph, [...steps.filter(isPublic), ...steps.filter((step) => !isPublic(step))], seen);
 }
 
 function firstPath(graph: StateGraph, steps: readonly Step[], seen: Set<StateNode>): Step[] | undefined {

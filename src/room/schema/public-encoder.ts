@@ -3,7 +3,7 @@ import { Encoder } from './encoder.js';
 import type { Field, ObjectType, ValueType } from './fields.js';
 import type { StateGraph } from './graph.js';
 import type { ObjectNode } from './nodes.js';
-import { Op, ROOT_ID, type OpWriter } from './op-writer.js';
+import { Op, ROOT_ID, type Writers } from './op-writer.js';
 
 /** The decoder spreads an array into a call when it is announced again, which overflows the stack if it is too long. */
 const MAX_REANNOUNCED_ITEMS = 20_000;
@@ -12,11 +12,12 @@ const MAX_REANNOUNCED_ITEMS = 20_000;
 export class PublicEncoder extends Encoder {
   /** The objects with hidden fields that became public in the last patch, or ceased to be. */
   readonly cameOrWent: ObjectNode[] = [];
+  readonly isPublic = true;
   readonly #copies = new Map<ObjectNode, ObjectCopy>();
   #lastId = ROOT_ID;
 
-  constructor(graph: StateGraph, writer: OpWriter) {
-    super(graph, writer);
+  constructor(graph: StateGraph, writers: Writers) {
+    super(graph, writers);
     const root = this.create(ROOT_ID, graph.root, 'all');
     root.references++;
     this.#copies.set(graph.root, root);
@@ -29,9 +30,7 @@ export class PublicEncoder extends Encoder {
   patch(): Uint8Array {
     this.cameOrWent.length = 0;
     this.visibilityChanged = this.graph.restructured;
-    this.writer.reset(ROOT_ID);
-    this.run();
-    return this.writer.take();
+    return this.run(ROOT_ID);
   }
 
   /** What the patches so far add up to, with the same ids. */
@@ -89,6 +88,10 @@ export class PublicEncoder extends Encoder {
     return copy;
   }
 
+  protected garbageTest(): (copy: ObjectCopy) => boolean {
+    return ({ node }) => !this.graph.isPublic(node);
+  }
+
   protected onDropped({ node }: ObjectCopy): void {
     this.#copies.delete(node);
     if (node.fields.hasHidden) this.cameOrWent.push(node);
@@ -101,7 +104,7 @@ export class PublicEncoder extends Encoder {
   /** Announced again under its own id, it is a new object for `onChange`, and keeps its items and their listeners. */
   protected onReplaced(owner: ObjectCopy, { index, type }: Field, copy: CollectionCopy): boolean {
     if (type.kind === 'array' && copy.size > MAX_REANNOUNCED_ITEMS) return false;
-    this.writer.op(owner.id, Op.Add | index).number(copy.id);
+    this.removals.op(owner.id, Op.Add | index).number(copy.id);
     return true;
   }
 }

@@ -3,7 +3,7 @@ import { optional } from '../../runtime/optional.js';
 import { PREPARE, type OwnStateSync } from '../state-sync.js';
 import type { Library } from './library.js';
 import { observe } from './observe.js';
-import { OpWriter } from './op-writer.js';
+import { createWriters } from './op-writer.js';
 import { checkLibrary } from './self-check.js';
 import { TrackedSchema } from './tracked-schema.js';
 
@@ -14,8 +14,8 @@ import { TrackedSchema } from './tracked-schema.js';
 export async function loadSchemaSync(): Promise<OwnStateSync> {
   const esBuild = await optional('@colyseus/schema', () => import('@colyseus/schema'));
   checkLibrary(esBuild);
-  // Encoding never awaits, so all the rooms of a type share this.
-  const writer = new OpWriter(esBuild);
+  // Encoding never awaits, so all the rooms of a type share these.
+  const writers = createWriters(esBuild);
 
   /** Each build knows only the subclasses and custom types that were defined with it. */
   function buildOf(state: unknown): Library | undefined {
@@ -32,7 +32,7 @@ export async function loadSchemaSync(): Promise<OwnStateSync> {
     },
     track(state) {
       const library = buildOf(state);
-      if (library) return new TrackedSchema(library, writer, state as object);
+      if (library) return new TrackedSchema(library, writers, state as object);
       const hint = esBuild.Schema.isSchema(state)
         ? ', and from the same copy of that package as Kumquat loads'
         : '';

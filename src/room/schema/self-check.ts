@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { concat } from '../../codec/bytes.js';
 import { KNOWN_VERSION, type Library } from './library.js';
-import { OpWriter } from './op-writer.js';
+import { createWriters } from './op-writer.js';
 import { TrackedSchema } from './tracked-schema.js';
 
 /** Throws, with the version to install, unless a trial of all the internals that are used gives the right state. */
@@ -29,7 +29,7 @@ function runTrial(library: Library): void {
     bag: t.collection('boolean'),
   });
   const state = new State({ numbers: [1, 2], list: [new Item({ name: 'a' })] });
-  const tracked = new TrackedSchema(library, new OpWriter(library), state);
+  const tracked = new TrackedSchema(library, createWriters(library), state);
   const view = tracked.createView();
   const decoder = library.Reflection.decode(tracked.description);
   const expectEqual = (): void => {

@@ -1,10 +1,10 @@
-import { NO_BYTES, concat } from '../../codec/bytes.js';
+import { concat } from '../../codec/bytes.js';
 import { DISPOSE, type TrackedState } from '../state-sync.js';
 import type { View } from '../types.js';
 import { StateGraph } from './graph.js';
 import type { Library } from './library.js';
 import { ObjectNode } from './nodes.js';
-import type { OpWriter } from './op-writer.js';
+import type { Writers } from './op-writer.js';
 import { PublicEncoder } from './public-encoder.js';
 import { ViewEncoder } from './view-encoder.js';
 import { SchemaView } from './view.js';
@@ -19,11 +19,11 @@ export class TrackedSchema implements TrackedState {
 
   constructor(
     library: Library,
-    private readonly writer: OpWriter,
+    private readonly writers: Writers,
     state: object,
   ) {
     this.#graph = new StateGraph(library, state);
-    this.#public = new PublicEncoder(this.#graph, writer);
+    this.#public = new PublicEncoder(this.#graph, writers);
   }
 
   get description(): Uint8Array {
@@ -45,9 +45,9 @@ export class TrackedSchema implements TrackedState {
     if (!graph.classes.hasHidden) return shared;
     this.#encoders.get(view)?.dispose();
     (view as SchemaView).dropMoved();
-    const encoder = new ViewEncoder(graph, this.writer, this.#public, view as SchemaView);
+    const encoder = new ViewEncoder(graph, this.writers, this.#public, view as SchemaView);
     this.#encoders.set(view, encoder);
-    return concat([shared, encoder.patch() ?? NO_BYTES]);
+    return concat([shared, encoder.patch()]);
   }
 
   patch(views: readonly View[], send: Parameters<TrackedState['patch']>[1]): void {
@@ -65,7 +65,7 @@ export class TrackedSchema implements TrackedState {
     let own: Map<View, Uint8Array> | undefined;
     for (const [view, encoder] of this.#encoders) {
       const bytes = encoder.patch();
-      if (bytes?.length) (own ??= new Map()).set(view, bytes);
+      if (bytes.length > 0) (own ??= new Map()).set(view, bytes);
     }
     graph.endPatch();
     if (own || shared.length > 0) send(shared, own);

@@ -1,9 +1,11 @@
 import type { CollectionCopy, Extent, ObjectCopy } from './copies.js';
+import { reachableFrom } from './cycles.js';
 import { Encoder } from './encoder.js';
 import { ANY_TAG, type Field } from './fields.js';
-import type { StateGraph, Verdict } from './graph.js';
+import type { StateGraph } from './graph.js';
+import { HolderSearch } from './holder-search.js';
 import { ObjectNode, type StateNode } from './nodes.js';
-import type { OpWriter } from './op-writer.js';
+import type { Writers } from './op-writer.js';
 import type { PublicEncoder } from './public-encoder.js';
 import type { SchemaView, Wanted } from './view.js';
 
@@ -12,6 +14,7 @@ import type { SchemaView, Wanted } from './view.js';
  * field gets ids of its own, below zero, which do not tell of a card that it is one seen before or elsewhere.
  */
 export class ViewEncoder extends Encoder {
+  readonly isPublic = false;
   /** The hidden fields of public objects. */
   readonly #publicObjects = new Map<ObjectNode, ObjectCopy>();
   /** An object that has moved has two until the end of the patch. */
@@ -21,16 +24,16 @@ export class ViewEncoder extends Encoder {
 
   constructor(
     graph: StateGraph,
-    writer: OpWriter,
+    writers: Writers,
     private readonly publicEncoder: PublicEncoder,
     private readonly view: SchemaView,
   ) {
-    super(graph, writer);
+    super(graph, writers);
     this.#changed = view.changed = new Set([graph.root, ...view.opened()]);
   }
 
   /** It comes after the public patch. The first time, it gives all that the view shows. */
-  patch(): Uint8Array | undefined {
+  patch(): Uint8Array {
     const changed = this.#changed;
     for (const node of this.publicEncoder.cameOrWent) this.#followPublic(node);
     for (const node of changed) {
@@ -39,12 +42,8 @@ export class ViewEncoder extends Encoder {
       for (const copy of this.#hiddenObjects.get(node) ?? []) this.schedule(copy);
     }
     this.visibilityChanged = this.graph.restructured || changed.size > 0;
-    let bytes: Uint8Array | undefined;
-    if (this.hasWork) {
-      this.writer.reset();
-      this.run();
-      bytes = this.writer.take();
-    }
+    const bytes = this.run();
+    this.#shownWay.forget();
     if (changed.size === 0) return bytes;
     for (const node of changed as Set<ObjectNode>) {
       const copy = this.#publicObjects.get(node);
@@ -66,7 +65,7 @@ export class ViewEncoder extends Encoder {
   }
 
   protected extentOf(node: ObjectNode): Extent {
-    if (this.#isAdded(node) || this.graph.search(node, this.#byShownFields)) return 'all';
+    if (this.#isAdded(node) || this.#shownWay.finds(node)) return 'all';
     return this.view.leadsTo(node) ? 'path' : 'none';
   }
 
@@ -88,12 +87,20 @@ export class ViewEncoder extends Encoder {
     const copies = this.#hiddenObjects.get(node) ?? [];
     this.#reviewCopiesOf(node);
     const hasNotMoved = ({ holder: first }: ObjectCopy): boolean =>
-      first === holder || (!first!.dropped && node.holders.has(first!.node!));
+      first === holder || (first?.dropped === false && node.holders.has(first.node!));
     let copy = copies.findLast(hasNotMoved);
     if (copy) return copy;
     copies.push((copy = this.create(this.nextId(), node, this.extentOf(node), holder)));
     this.#hiddenObjects.set(node, copies);
     return copy;
+  }
+
+  protected garbageTest(): (copy: ObjectCopy) => boolean {
+    let reachable: Set<ObjectCopy> | undefined;
+    return (copy) => {
+      if (this.#hiddenObjects.get(copy.node)!.length === 1) return this.extentOf(copy.node) === 'none';
+      return !(reachable ??= reachableFrom(this.#publicObjects.values())).has(copy);
+    };
   }
 
   protected onDropped(copy: ObjectCopy): void {
@@ -140,12 +147,13 @@ export class ViewEncoder extends Encoder {
     return this.view.leadsTo(node) && this.view.shows(node, ANY_TAG);
   }
 
-  readonly #byShownFields = (holder: StateNode, held: StateNode): Verdict => {
+  /** Finds a way from a field that is shown whole. */
+  readonly #shownWay = new HolderSearch((holder, held) => {
     if (holder instanceof ObjectNode && holder.fields.hasHidden) {
       const fields = holder.fieldsHolding(held);
       if (fields.some(({ tag }) => tag !== undefined && this.view.shows(holder, tag))) return 'found';
       if (fields.every(({ tag }) => tag !== undefined)) return 'skip';
     }
     return this.#isAdded(holder) ? 'found' : 'follow';
-  };
+  });
 }

@@ -8,6 +8,7 @@ import {
   findPublicPath,
   isHidden,
   isIntact,
+  isItem,
   stepsTo,
   type Path,
   type Step,
@@ -133,7 +134,10 @@ export class SchemaView implements View {
     if (isIntact(left) && this.graph.has(left.owner)) return true;
     const isKnown = ({ owner, field, key }: Step): boolean =>
       [left, path.at(-1)!].some((step) => step.owner === owner && step.field === field && step.key === key);
-    return stepsTo(node).some((step) => step.linkedAt > addedAt && !isKnown(step));
+    // A public field such as `turn` only points at it, so it must have gone to a field like that one, or into hiding.
+    const pointed = !isItem(left) && !newestPath!.some(isHidden);
+    const counts = (step: Step): boolean => !pointed || step.field === left.field || isHidden(step);
+    return stepsTo(node).some((step) => step.linkedAt > addedAt && !isKnown(step) && counts(step));
   }
 
   #setTags(node: StateNode, grant: Grant, tags: number): void {

@@ -1,4 +1,4 @@
-// Finds what to remove from one list so that the rest are in another, in the same order.
+// The removals and insertions that turn one list into another, for patches of a state and for its listeners.
 
 type List = readonly unknown[];
 
@@ -7,9 +7,12 @@ const MAX_EDITS = 256;
 /** Among many equal items it can also pass each item once for each edit. */
 const MAX_STEPS_PER_ITEM = 8;
 
-/** The indexes to remove from `before`, in rising order. The lists are known to be equal below `from`. */
-export function indexesToRemove(before: List, after: List, from: number): number[] {
-  let [start, end, afterEnd] = [from, before.length, after.length];
+/**
+ * The indexes to remove from `before`, in rising order, so that the rest are among the first `length` items of `after`, in
+ * the same order. The lists are known to be equal below `from`.
+ */
+export function indexesToRemove(before: List, after: List, from: number, length = after.length): number[] {
+  let [start, end, afterEnd] = [from, before.length, length];
   while (start < end && start < afterEnd && Object.is(before[start], after[start])) start++;
   while (end > start && afterEnd > start && Object.is(before[end - 1], after[afterEnd - 1])) {
     end--;
@@ -85,4 +88,46 @@ function byLookup(before: List, after: List): number[] {
     else removed.push(index);
   }
   return removed.reverse();
+}
+
+/** `splice` moves items faster than a loop does, but moves them again for each index. */
+const MAX_SPLICES = 8;
+
+/** `indexes` rise. */
+export function removeAt(list: unknown[], indexes: readonly number[]): void {
+  if (indexes.length <= MAX_SPLICES) return indexes.forEach((index, at) => list.splice(index - at, 1));
+  let to = indexes[0]!;
+  indexes.forEach((index, at) => {
+    const end = indexes[at + 1] ?? list.length;
+    for (let from = index + 1; from < end; from++) list[to++] = list[from];
+  });
+  list.length = to;
+}
+
+/** `indexes` rise, and are where the items end up. */
+export function insertAt(list: unknown[], indexes: readonly number[], items: readonly unknown[]): void {
+  if (indexes.length <= MAX_SPLICES) return indexes.forEach((index, at) => list.splice(index, 0, items[at]));
+  for (const item of items) list.push(item);
+  for (let at = items.length - 1, to = list.length - 1; at >= 0; at--) {
+    for (const index = indexes[at]!; to > index; to--) list[to] = list[to - at - 1];
+    list[to--] = items[at];
+  }
+}
+
+/**
+ * The indexes in `after` of what must be inserted into `kept`, whose items are among those of `after` in the same order.
+ * Nothing is inserted in front of an item that is the same as it.
+ */
+export function indexesToInsert(
+  kept: List,
+  after: List,
+  from: number,
+  isSame: (one: unknown, other: unknown) => boolean = Object.is,
+): number[] {
+  const indexes: number[] = [];
+  for (let index = from, next = from; kept.length + indexes.length < after.length; index++) {
+    if (next < kept.length && (kept[next] === after[index] || isSame(kept[next], after[index]))) next++;
+    else indexes.push(index);
+  }
+  return indexes;
 }
