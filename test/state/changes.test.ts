@@ -229,6 +229,22 @@ describe('an object', () => {
     expect([client.decoder.root.refs.size, client.bytes.includes('secret')]).toEqual([2, false]);
   });
 
+  test('that is held only from within a cycle stays when the cycle is held from elsewhere', () => {
+    const Entity = schema({ name: t.string() });
+    const Unit = Entity.extend({ target: t.ref(Entity).optional() });
+    const [a, b] = [new Unit({ name: 'a' }), new Unit({ name: 'b' })];
+    [a.target, b.target] = [b, a];
+    const { state, join, patch } = track(
+      new (schema({ old: t.array(Entity), new: t.array(Entity) }))({ old: [b, a] }),
+    );
+    const client = join();
+    state.old.clear();
+    state.new.push(a);
+    b.name = 'changed';
+    patch();
+    expect(client.state.new[0].target.name).toBe('changed');
+  });
+
   test('comes back whole with what holds it, after only it has been in a pool', () => {
     const { state, sync } = room(new (schema({ inner: t.ref(State).optional() }))({ inner: new State() }));
     const { inner } = state;

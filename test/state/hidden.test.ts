@@ -1,6 +1,6 @@
 import { schema, t } from '@colyseus/schema';
 import { expect, test, vi } from 'vitest';
-import { ObjectNode } from '../../src/room/schema/nodes.js';
+import { ObjectNode } from '../../src/room/schema/tracking/nodes.js';
 import { range } from '../support/server.js';
 import { track } from './harness.js';
 
@@ -265,4 +265,31 @@ test('a patch does not ask the thousands of holders of a shared object, or a cha
   steps.mockRestore();
   expect([me.state.units[49].kind.x, me.state.chain.next.x]).toEqual([1, 1]);
   expect(length).toBeLessThan(1000);
+});
+
+test('an object that was public when a view was changed is not sent once it has left', () => {
+  const { state, mine, me, other, patch } = table();
+  mine.cards.push((state.shown = card('ace')));
+  patch();
+  me.view.add(state.shown);
+  state.hands.delete('mine');
+  mine.name = 'secret';
+  patch();
+  expect(other.bytes.includes('secret')).toBe(false);
+});
+
+test('a hand that was shown whole in one place shows only its added card when it has left that place', () => {
+  const Seat = schema({ guest: t.ref(Hand).optional().view() });
+  const World = schema({ seat: t.ref(Seat), away: t.array(Hand).view() });
+  const hand = new Hand({ name: 'bo', cards: [card('ace')] });
+  const { state, join, patch } = track(new World({ away: [hand] }));
+  const me = join();
+  me.view.add(hand.cards[0]);
+  me.view.add(state.seat);
+  state.seat.guest = hand;
+  patch();
+  expect(me.state.away[0].name).toBe('bo');
+  state.seat.guest = undefined;
+  patch();
+  expect(me.state.away.toJSON()).toEqual([{ cards: [{ face: 'ace' }] }]);
 });

@@ -1,7 +1,7 @@
-import { MapNode } from './collection-nodes.js';
+import { MapNode } from './tracking/collection-nodes.js';
 import type { Field } from './fields.js';
-import type { StateGraph } from './graph.js';
-import { CollectionNode, ObjectNode, type StateNode } from './nodes.js';
+import type { StateGraph } from './tracking/graph.js';
+import { CollectionNode, ObjectNode, type StateNode } from './tracking/nodes.js';
 
 /**
  * One step down the state: a field of `owner` is `held`, or is a collection that has it. Which collection does not

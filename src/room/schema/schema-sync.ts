@@ -2,8 +2,8 @@ import { createRequire } from 'node:module';
 import { optional } from '../../runtime/optional.js';
 import { PREPARE, type OwnStateSync } from '../state-sync.js';
 import type { Library } from './library.js';
-import { observe } from './observe.js';
-import { createWriters } from './op-writer.js';
+import { observe } from './tracking/observe.js';
+import { createWriters } from './encoding/op-writer.js';
 import { checkLibrary } from './self-check.js';
 import { TrackedSchema } from './tracked-schema.js';
 

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { concat } from '../../codec/bytes.js';
 import { KNOWN_VERSION, type Library } from './library.js';
-import { createWriters } from './op-writer.js';
+import { createWriters } from './encoding/op-writer.js';
 import { TrackedSchema } from './tracked-schema.js';
 
 /** Throws, with the version to install, unless a trial of all the internals that are used gives the right state. */

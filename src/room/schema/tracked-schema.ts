@@ -1,12 +1,12 @@
 import { concat } from '../../codec/bytes.js';
 import { DISPOSE, type TrackedState } from '../state-sync.js';
 import type { View } from '../types.js';
-import { StateGraph } from './graph.js';
+import { StateGraph } from './tracking/graph.js';
 import type { Library } from './library.js';
-import { ObjectNode } from './nodes.js';
-import type { Writers } from './op-writer.js';
-import { PublicEncoder } from './public-encoder.js';
-import { ViewEncoder } from './view-encoder.js';
+import { ObjectNode } from './tracking/nodes.js';
+import type { Writers } from './encoding/op-writer.js';
+import { PublicEncoder } from './encoding/public-encoder.js';
+import { ViewEncoder } from './encoding/view-encoder.js';
 import { SchemaView } from './view.js';
 
 /** One room's state: its graph, the encoder of its public part, and one for each view that a client follows. */

@@ -1,7 +1,7 @@
 import type { View } from '../types.js';
 import { ANY_TAG, type Field } from './fields.js';
-import type { StateGraph } from './graph.js';
-import type { ObjectNode, StateNode } from './nodes.js';
+import type { StateGraph } from './tracking/graph.js';
+import type { ObjectNode, StateNode } from './tracking/nodes.js';
 import {
   findNewestPath,
   findPath,

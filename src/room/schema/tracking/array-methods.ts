@@ -1,7 +1,7 @@
 // The methods of an observed array. They do what those of a plain array do, and every change goes through `replace`.
 import { nodesOf } from './change-tree.js';
 import { replaceRange, type ArrayNode } from './collection-nodes.js';
-import { ITEM_TYPE, PROXY_TARGET, type LibraryArray } from './library.js';
+import { ITEM_TYPE, PROXY_TARGET, type LibraryArray } from '../library.js';
 
 type Callback = (this: unknown, ...parameters: unknown[]) => unknown;
 

@@ -1,13 +1,13 @@
 import type { CollectionCopy, Extent, ObjectCopy } from './copies.js';
 import { reachableFrom } from './cycles.js';
 import { Encoder } from './encoder.js';
-import { ANY_TAG, type Field } from './fields.js';
-import type { StateGraph } from './graph.js';
-import { HolderSearch } from './holder-search.js';
-import { ObjectNode, type StateNode } from './nodes.js';
+import { ANY_TAG, type Field } from '../fields.js';
+import type { StateGraph } from '../tracking/graph.js';
+import { HolderSearch } from '../tracking/holder-search.js';
+import { ObjectNode, type StateNode } from '../tracking/nodes.js';
 import type { Writers } from './op-writer.js';
 import type { PublicEncoder } from './public-encoder.js';
-import type { SchemaView, Wanted } from './view.js';
+import type { SchemaView, Wanted } from '../view.js';
 
 /**
  * Encodes the hidden part of a state for one client. Its bytes follow those of the public part. What is in a hidden

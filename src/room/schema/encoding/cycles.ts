@@ -1,6 +1,6 @@
 // The decoder frees an object when nothing holds it, so it would keep objects that hold each other for ever.
 import { CollectionCopy, ObjectCopy } from './copies.js';
-import type { Field } from './fields.js';
+import type { Field } from '../fields.js';
 
 function* childrenOf({ node, parts }: ObjectCopy): Generator<[ObjectCopy, Field], undefined> {
   for (const field of node.fields.references) {

@@ -1,8 +1,8 @@
-import type { Key, MapNode } from './collection-nodes.js';
+import type { Key, MapNode } from '../tracking/collection-nodes.js';
 import { CollectionCopy, type CopyEncoder, type ObjectCopy } from './copies.js';
-import type { CollectionType } from './fields.js';
+import type { CollectionType } from '../fields.js';
 import { Op } from './op-writer.js';
-import type { Wanted } from './view.js';
+import type { Wanted } from '../view.js';
 
 interface Entry {
   /** What operations call it. */

@@ -1,8 +1,8 @@
 import { CollectionCopy, ObjectCopy, type Extent } from './copies.js';
 import { Encoder } from './encoder.js';
-import type { Field, ObjectType, ValueType } from './fields.js';
-import type { StateGraph } from './graph.js';
-import type { ObjectNode } from './nodes.js';
+import type { Field, ObjectType, ValueType } from '../fields.js';
+import type { StateGraph } from '../tracking/graph.js';
+import type { ObjectNode } from '../tracking/nodes.js';
 import { Op, ROOT_ID, type Writers } from './op-writer.js';
 
 /** The decoder spreads an array into a call when it is announced again, which overflows the stack if it is too long. */

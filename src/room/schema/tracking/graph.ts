@@ -1,14 +1,14 @@
 import { nodesOf, setNodes } from './change-tree.js';
-import { ClassTable } from './class-table.js';
+import { ClassTable } from '../class-table.js';
 import { ArrayNode, MapNode } from './collection-nodes.js';
-import { checkValue, fieldsOf, nameOf, type CollectionType, type Field, type FieldType } from './fields.js';
+import { checkValue, fieldsOf, nameOf, type CollectionType, type Field, type FieldType } from '../fields.js';
 import {
   PROXY_TARGET,
   type Library,
   type LibraryArray,
   type LibraryMap,
   type SchemaClass,
-} from './library.js';
+} from '../library.js';
 import { HolderSearch } from './holder-search.js';
 import { CollectionNode, ObjectNode, StateNode, type NodeGraph } from './nodes.js';
 import { observe } from './observe.js';

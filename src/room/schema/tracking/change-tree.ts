@@ -1,4 +1,4 @@
-import { CHANGE_TREE } from './library.js';
+import { CHANGE_TREE } from '../library.js';
 import type { StateNode } from './nodes.js';
 
 const NO_NODES: readonly StateNode[] = [];

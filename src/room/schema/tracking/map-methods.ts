@@ -1,7 +1,7 @@
 // Observes maps, sets and collections. Each keeps its entries in a `Map`, which every change passes.
 import { nodesOf } from './change-tree.js';
 import type { Key, MapNode } from './collection-nodes.js';
-import type { CollectionKind, LibraryMap } from './library.js';
+import type { CollectionKind, LibraryMap } from '../library.js';
 
 /** What the `Map` of an observed collection becomes. Nothing is constructed from this class. */
 class Entries extends Map<Key, unknown> {

@@ -2,7 +2,7 @@
 // gets another change tree, and one that holds others a prototype that inherits from its own.
 import { arrayMethods } from './array-methods.js';
 import { ChangeTree, nodesOf, treeOf } from './change-tree.js';
-import { checkValue, fieldsOf, type Field } from './fields.js';
+import { checkValue, fieldsOf, type Field } from '../fields.js';
 import {
   CHANGE_TREE,
   ITEM_TYPE,
@@ -13,7 +13,7 @@ import {
   type LibraryArray,
   type LibraryMap,
   type SchemaClass,
-} from './library.js';
+} from '../library.js';
 import { mapMethods, observeEntries } from './map-methods.js';
 import type { ObjectNode, StateNode } from './nodes.js';
 

@@ -1,8 +1,8 @@
 // What the clients have of the state, as an encoder remembers it. Each patch sends how the state differs from this.
-import { emptySlots, type ItemType } from './fields.js';
-import type { CollectionNode, ObjectNode } from './nodes.js';
+import { emptySlots, type ItemType } from '../fields.js';
+import type { CollectionNode, ObjectNode } from '../tracking/nodes.js';
 import type { Writers } from './op-writer.js';
-import type { Wanted } from './view.js';
+import type { Wanted } from '../view.js';
 
 /**
  * How much of an object an encoder sends. `all`: all but its hidden fields that are not shown. `path`: only the way to

@@ -1,5 +1,5 @@
 // A room's record of each object and collection in its state: what it holds, what holds it, and what has changed.
-import { emptySlots, type ClassFields, type CollectionType, type Field, type FieldType } from './fields.js';
+import { emptySlots, type ClassFields, type CollectionType, type Field, type FieldType } from '../fields.js';
 
 /** What a node needs from its room's graph. */
 export interface NodeGraph {

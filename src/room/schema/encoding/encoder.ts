@@ -1,14 +1,14 @@
-import { NO_BYTES, concat } from '../../codec/bytes.js';
+import { NO_BYTES, concat } from '../../../codec/bytes.js';
 import { ArrayCopy } from './array-copy.js';
 import { CollectionCopy, ObjectCopy, type CopyEncoder, type Extent } from './copies.js';
 import { fieldsThatCloseCycles } from './cycles.js';
-import type { CollectionType, Field, ItemType, ObjectType, ValueType } from './fields.js';
-import type { StateGraph } from './graph.js';
-import type { SchemaClass } from './library.js';
+import type { CollectionType, Field, ItemType, ObjectType, ValueType } from '../fields.js';
+import type { StateGraph } from '../tracking/graph.js';
+import type { SchemaClass } from '../library.js';
 import { MapCopy } from './map-copy.js';
-import type { CollectionNode, ObjectNode } from './nodes.js';
+import type { CollectionNode, ObjectNode } from '../tracking/nodes.js';
 import { Op, type OpWriter, type Writers } from './op-writer.js';
-import type { Wanted } from './view.js';
+import type { Wanted } from '../view.js';
 
 /**
  * Brings the copies that some clients have up to date. It visits only what has changed, and writes nothing of an object
