@@ -124,13 +124,12 @@ export class StateListeners {
     this.#made = outer;
     if (made.length === 0) return;
     subscription.nested ??= new WeakMap();
-    const again = [...made];
-    for (const earlier of subscription.nested.get(known) ?? []) {
-      if (again.some(({ field, kind }) => field === earlier.field && kind === earlier.kind))
-        this.#stopWithNested(earlier);
-      else if (earlier.field.subscriptions.has(earlier)) made.push(earlier);
+    const kept = (subscription.nested.get(known) ?? []).filter((one) => one.field.subscriptions.has(one));
+    for (const { field, kind } of made) {
+      const at = kept.findLastIndex((earlier) => earlier.field === field && earlier.kind === kind);
+      if (at >= 0) this.#stopWithNested(kept.splice(at, 1)[0]!);
     }
-    subscription.nested.set(known, made);
+    subscription.nested.set(known, [...kept, ...made]);
   }
 
   #stopWithNested(subscription: Subscription): void {

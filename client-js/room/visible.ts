@@ -98,7 +98,7 @@ type ValueOf<Value, Place> = Value extends Schema
           : Value;
 
 /**
- * What a client really has of a server's type: a `.view()` field may be `undefined`, and nothing can be changed. It takes the type of
+ * What a client really has of a server's type: a `.view()` field may be `undefined`, and no field can be assigned. It takes the type of
  * `rooms(…)`, or that of any object in a state.
  *
  * @example const lobby = matchmaker<Visible<typeof game>>(client, { sync: schemaSync });

@@ -96,6 +96,7 @@ describe('an array', () => {
       list.reduceRight((text, one) => text + one, ''),
       list.flatMap((one) => [one, one]),
       list.flat(),
+      [...list.concat(list, 9).with(0, 7).slice(0, -2)],
       list.toSpliced(0, 1),
       list.shift(),
       list.push(4),
@@ -325,10 +326,15 @@ test('a stream is refused by name', () => {
 });
 
 test('values that the game holds back are held back', () => {
-  const Held = schema({ hit: t.uint8().patchOnly(), seed: t.uint8().fullStateOnly(), level: t.uint8() });
+  const Held = schema({
+    hit: t.uint8().patchOnly(),
+    seed: t.uint8().fullStateOnly(),
+    level: t.uint8(),
+    bonus: t.uint8().optional(),
+  });
   const { state, join, patch } = track(new Held({ hit: 1, seed: 1, level: 1 }));
   const early = join();
-  state.assign({ hit: 2, seed: 2 }).untracked(() => (state.level = 2));
+  state.assign({ hit: 2, seed: 2 }).untracked(() => (state.level = state.bonus = 2));
   patch();
   expect(early.state.toJSON()).toEqual({ hit: 2, seed: 1, level: 1 });
   state.setDirty('level');

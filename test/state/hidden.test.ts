@@ -293,3 +293,78 @@ test('a hand that was shown whole in one place shows only its added card when it
   patch();
   expect(me.state.away.toJSON()).toEqual([{ cards: [{ face: 'ace' }] }]);
 });
+
+test.each<[string, (state, hand) => unknown]>([
+  ['a shuffle', ({ deck }) => deck.move((list) => ([list[0], list[2]] = [list[2], list[0]]))],
+  [
+    'a swap of keys',
+    ({ slots }) => slots.set('c', slots.get('a')).set('a', slots.get('b')).set('b', slots.get('c')),
+  ],
+  ['a move to another field', ({ deck }, hand) => (hand.best = deck[1])],
+])('a client cannot follow face-down cards through %s', (what, change) => {
+  const { state, mine, me, patch } = table();
+  state.deck.push(...range(3).map(() => card('?')));
+  state.slots.set('a', card('?')).set('b', card('?'));
+  for (const shown of [state, mine]) me.view.add(shown);
+  patch();
+  const before = new Set([...me.state.deck, ...me.state.slots.values()]);
+  change(state, mine);
+  patch();
+  const { deck, slots, hands } = me.state;
+  const after = what.includes('shuffle')
+    ? [...deck]
+    : what.includes('keys')
+      ? [slots.get('a'), slots.get('b')]
+      : [hands.get('mine').best];
+  expect(after.map((one) => [one.face, before.has(one)])).toEqual(after.map(() => ['?', false]));
+});
+
+test.each<[string, (state) => unknown]>([
+  ['filtered', (state) => (state.deck = state.deck.filter(() => true))],
+  ['swapped', ({ deck }) => ([deck[0], deck[1]] = [deck[1], deck[0]])],
+])('a hidden list that is %s does not become the place that its items were last put in', (_what, change) => {
+  const { state, me, patch } = table();
+  const ace = card('ace');
+  state.deck.push(ace, card('king'));
+  state.slots.set('a', ace);
+  change(state);
+  me.view.add(ace);
+  patch();
+  expect([faces(me.state.slots), faces(me.state.deck)]).toEqual(['ace', '']);
+});
+
+test('a player who goes from one public list to another, and whose bullets come and go, keeps their secrets', () => {
+  const Runner = schema({ role: t.string().view() });
+  const Bullet = schema({ owner: t.ref(Runner).optional() });
+  const World = schema({
+    all: t.map(Runner),
+    waiting: t.array(Runner),
+    red: t.array(Runner),
+    bullets: t.array(Bullet),
+  });
+  const [ada, bo] = [new Runner({ role: 'spy' }), new Runner({ role: 'cook' })];
+  const { state, join, patch } = track(new World({ all: { ada, bo } }));
+  const me = join();
+  state.waiting.push(ada);
+  state.bullets.push(new Bullet({ owner: bo }));
+  for (const runner of [ada, bo]) me.view.add(runner);
+  state.red.push(state.waiting.shift()!);
+  state.bullets.splice(0, 1, new Bullet({ owner: bo }));
+  patch();
+  expect(me.state.all.toJSON()).toEqual({ ada: { role: 'spy' }, bo: { role: 'cook' } });
+});
+
+test('a value that is sent only once follows its hidden object into view and out of it', () => {
+  const Box = schema({ kind: t.string().fullStateOnly(), cards: t.array(Card) });
+  const box = new Box({ kind: 'oak', cards: [card('ace')] });
+  const { join, patch } = track(new (schema({ boxes: t.array(Box).view() }))({ boxes: [box] }));
+  const me = join();
+  const kinds = [() => me.view.add(box.cards[0]), () => me.view.add(box), () => me.view.remove(box)].map(
+    (change) => {
+      change();
+      patch();
+      return me.state.boxes[0].kind;
+    },
+  );
+  expect(kinds).toEqual([undefined, 'oak', undefined]);
+});

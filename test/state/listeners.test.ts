@@ -142,6 +142,10 @@ test('what is taken out and put back is heard again, so a collection can carry e
   state.scores.clear();
   state.scores.set('a', 1);
   expect(heard()).toBe('-7@0 -1@a +7@0 +1@a');
+  state.tiles.clear();
+  state.tiles.push(8, 7);
+  state.tiles.sort();
+  expect(heard()).toBe('-7@0 +7@0 +8@1');
 });
 
 test('a listener that onAdd added only the first time outlasts a sort', () => {

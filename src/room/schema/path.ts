@@ -1,6 +1,7 @@
 import { MapNode } from './tracking/collection-nodes.js';
 import type { Field } from './fields.js';
 import type { StateGraph } from './tracking/graph.js';
+import { MANY_HOLDERS } from './tracking/holder-search.js';
 import { CollectionNode, ObjectNode, type StateNode } from './tracking/nodes.js';
 
 /**
@@ -21,9 +22,6 @@ export type Path = readonly Step[];
 
 export const isHidden = ({ field }: Step): boolean => field.tag !== undefined;
 
-export const isItem = ({ field, held }: Step): boolean =>
-  field.type.kind !== 'object' && held instanceof ObjectNode;
-
 export function isIntact({ owner, field, held, key }: Step): boolean {
   const child = owner.children[field.index];
   if (child === held) return true;
@@ -31,11 +29,11 @@ export function isIntact({ owner, field, held, key }: Step): boolean {
   return child instanceof CollectionNode && held.holders.has(child);
 }
 
-/** The steps that lead to a node, the newest first. */
-export function stepsTo(held: StateNode, onlyItems = false): Step[] {
+/** The steps that lead to a node through these of its holders, the newest first. */
+export function stepsTo(held: StateNode, holders: Iterable<StateNode> = held.holders.keys()): Step[] {
   const steps: Step[] = [];
-  for (const [holder, { linkedAt }] of held.holders) {
-    if (onlyItems && holder instanceof ObjectNode) continue;
+  for (const holder of holders) {
+    const { linkedAt } = held.holders.get(holder)!;
     const [owners, child] = holder instanceof ObjectNode ? [[holder], held] : [holder.holders.keys(), holder];
     const key =
       holder instanceof MapNode && holder.field.type.kind === 'map' ? holder.keysOf(held).at(-1) : undefined;
@@ -76,9 +74,17 @@ function climb(
   seen.add(node);
   const few = node.holders.size < 2 ? stepsTo(node) : undefined;
   if (few && few.length < 2) return firstPath(graph, few, seen);
+  // Thousands of objects may point back at the one that holds them, which has then long been where it belongs.
+  const [oldest] = node.holders.keys();
+  const isSettled =
+    !isGoal &&
+    node.holders.size > MANY_HOLDERS &&
+    (oldest === graph.root || oldest instanceof CollectionNode);
+  const viaOldest = isSettled && firstPath(graph, stepsTo(node, [oldest]), seen);
+  if (viaOldest) return viaOldest;
   const isPublic = (step: Step): boolean => !isHidden(step) && graph.isPublic(step.owner);
-  // Fields are looked at last: thousands of objects may point at this one.
-  const items = stepsTo(node, true);
+  const collections = [...node.holders.keys()].filter((holder) => holder instanceof CollectionNode);
+  const items = stepsTo(node, collections);
   const [publicItems, hiddenItems] = [items.filter(isPublic), items.filter((step) => !isPublic(step))];
   const hasSecrets = node instanceof ObjectNode && node.fields.hasHidden;
   const opensHidden = isGoal ? !hasSecrets || publicItems.length === 0 : !graph.isPublic(node);

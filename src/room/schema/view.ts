@@ -8,7 +8,6 @@ import {
   findPublicPath,
   isHidden,
   isIntact,
-  isItem,
   stepsTo,
   type Path,
   type Step,
@@ -128,16 +127,22 @@ export class SchemaView implements View {
     return path.every(isIntact) ? path : newestPath && findPublicPath(this.graph, node);
   }
 
-  /** To leave one of several places is no move, until the object is put in a new one or its holder has been. */
+  /**
+   * To leave one of several places is no move, until its holder moves or it is put in a new one. A player goes through many
+   * public lists and fields, so after a public place only the same field of another object counts, as when a card is passed.
+   */
   #hasMovedOn(node: StateNode, { path, newestPath, addedAt }: Grant): boolean {
     const left = newestPath!.at(-1)!;
-    if (isIntact(left) && this.graph.has(left.owner)) return true;
+    const [ownerStays, wasPublic] = [this.graph.has(left.owner), !newestPath!.some(isHidden)];
+    if (ownerStays ? isIntact(left) : wasPublic) return ownerStays;
     const isKnown = ({ owner, field, key }: Step): boolean =>
       [left, path.at(-1)!].some((step) => step.owner === owner && step.field === field && step.key === key);
-    // A public field such as `turn` only points at it, so it must have gone to a field like that one, or into hiding.
-    const pointed = !isItem(left) && !newestPath!.some(isHidden);
-    const counts = (step: Step): boolean => !pointed || step.field === left.field || isHidden(step);
-    return stepsTo(node).some((step) => step.linkedAt > addedAt && !isKnown(step) && counts(step));
+    const newHolders = [...node.holders.keys()].filter(
+      (holder) => node.holders.get(holder)!.linkedAt > addedAt,
+    );
+    return stepsTo(node, newHolders).some(
+      (step) => !isKnown(step) && (!wasPublic || step.field === left.field),
+    );
   }
 
   #setTags(node: StateNode, grant: Grant, tags: number): void {

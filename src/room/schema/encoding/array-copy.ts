@@ -1,5 +1,6 @@
 import { indexesToInsert, indexesToRemove, insertAt, removeAt } from '../../../codec/list-diff.js';
 import type { ArrayNode } from '../tracking/collection-nodes.js';
+import type { StateNode } from '../tracking/nodes.js';
 import { CollectionCopy, type ObjectCopy } from './copies.js';
 import { Op } from './op-writer.js';
 import type { Wanted } from '../view.js';
@@ -26,16 +27,31 @@ export class ArrayCopy extends CollectionCopy {
     });
   }
 
-  protected sendChanges({ items, assigned, shiftedFrom, reordered, pushed }: ArrayNode): void {
+  protected sendChanges(node: ArrayNode): void {
+    const { items, assigned, shiftedFrom, reordered, pushed } = node;
+    const isHidden = !this.encoder.isPublic;
+    // Removals reach the client first, so no index can be replaced in an array that may then be emptied.
+    if (isHidden && assigned && shiftedFrom !== Infinity) return this.#sendHidden(0, items, node);
     for (const index of assigned ?? []) if (index < shiftedFrom) this.#replace(index, items[index]);
     if (shiftedFrom === Infinity) return;
-    if (!this.encoder.isPublic) this.#sendFrom(shiftedFrom, items, 0);
-    else if (reordered) this.#sendReordered(shiftedFrom, items);
+    if (isHidden) this.#sendHidden(shiftedFrom, items, node);
+    else if (reordered && pushed < items.length - shiftedFrom) this.#sendReordered(shiftedFrom, items);
     else this.#sendFrom(shiftedFrom, items, pushed);
   }
 
   protected sendDifference(node: ArrayNode, wanted: Wanted | undefined): void {
-    this.#sendFrom(0, wanted ? node.select(wanted) : node.items, 0);
+    if (this.encoder.isPublic) this.#sendFrom(0, node.items, 0);
+    else this.#sendHidden(0, wanted ? node.select(wanted) : node.items, node, wanted);
+  }
+
+  /** If hidden objects have changed places they are all sent anew, since any that stayed would help to follow a shuffle. */
+  #sendHidden(from: number, items: readonly unknown[], node: ArrayNode, wanted?: Wanted): void {
+    if (this.itemType.kind === 'value') return this.#sendFrom(from, items, 0);
+    const old = this.#items as StateNode[];
+    const removed = indexesToRemove(old, items, from);
+    const shuffled = removed.some((index) => wanted?.has(old[index]!) ?? old[index]!.holders.has(node));
+    this.#remove(shuffled ? [...old.keys()] : removed);
+    this.#insert(shuffled ? 0 : from, items);
   }
 
   /** The last `pushed` items are sent even if equal ones were removed, since a game may use an array for events. */
@@ -82,7 +98,7 @@ export class ArrayCopy extends CollectionCopy {
     encoder.writer.op(this.id, Op.DeleteAndAdd).number(index);
     encoder.release(this.#copies[index]);
     this.#items[index] = item;
-    const copy = encoder.write(this.itemType, item, this);
+    const copy = encoder.write(this.itemType, item);
     if (copy) this.#copies[index] = copy;
   }
 
@@ -91,12 +107,7 @@ export class ArrayCopy extends CollectionCopy {
     const { encoder } = this;
     if (indexes.length === this.#items.length) encoder.removals.op(this.id, Op.Clear);
     else for (const index of indexes.toReversed()) encoder.removals.op(this.id, Op.Delete).number(index);
-    for (const index of indexes) {
-      const copy = this.#copies[index];
-      // A hidden one is sent as a new object if it is inserted again, so that a shuffle cannot be followed.
-      if (copy?.holder === this) copy.holder = undefined;
-      encoder.release(copy);
-    }
+    for (const index of indexes) encoder.release(this.#copies[index]);
     removeAt(this.#items, indexes);
     if (this.#copies.length > 0) removeAt(this.#copies, indexes);
   }
@@ -112,7 +123,7 @@ export class ArrayCopy extends CollectionCopy {
     const inserted = indexes.map((index) => items[index]);
     const copies = inserted.map((item, at) => {
       writer.op(this.id, Op.Add).number(indexes[at]!);
-      return encoder.write(itemType, item, this);
+      return encoder.write(itemType, item);
     });
     insertAt(this.#items, indexes, inserted);
     if (itemType.kind === 'object') insertAt(this.#copies, indexes, copies);

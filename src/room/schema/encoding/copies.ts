@@ -17,7 +17,7 @@ export interface CopyEncoder extends Writers {
   /** Has a copy brought up to date in this patch. */
   schedule(copy: ObjectCopy): void;
   /** Writes a value, or the id of an object. An object's copy is returned, and must be released when it is removed. */
-  write(type: ItemType, item: unknown, holder: ObjectCopy | CollectionCopy): ObjectCopy | undefined;
+  write(type: ItemType, item: unknown): ObjectCopy | undefined;
   /** Writes an object's id, and its class if that is not the declared one. */
   writeId(type: ItemType, copy: ObjectCopy): void;
   release(copy: ObjectCopy | undefined): void;
@@ -41,8 +41,8 @@ export class ObjectCopy {
     readonly id: number,
     readonly node: ObjectNode,
     public extent: Extent,
-    /** Where it was first written, until it is taken out of that array. */
-    public holder?: ObjectCopy | CollectionCopy,
+    /** The object that it was first written into, until it loses a reference. */
+    public holder?: ObjectCopy,
   ) {
     this.parts = emptySlots(node.fields);
   }
@@ -58,7 +58,6 @@ export class ObjectCopy {
  */
 export abstract class CollectionCopy {
   node: CollectionNode | undefined;
-  dropped = false;
   /** Of `node`, if the client has all of it. */
   #revision: number | undefined;
 

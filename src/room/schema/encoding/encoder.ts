@@ -18,6 +18,7 @@ export abstract class Encoder implements CopyEncoder {
   /** Whether these clients may see other things than at the last patch. */
   protected visibilityChanged = true;
   #round = 1;
+  #updating: ObjectCopy | undefined;
   readonly #scheduled: ObjectCopy[] = [];
   /** They have lost a reference. */
   readonly #released: ObjectCopy[] = [];
@@ -41,7 +42,7 @@ export abstract class Encoder implements CopyEncoder {
   /** Whether `wantedIn` may differ from the last patch. */
   protected abstract wantedChanged(node: ObjectNode): boolean;
   /** The copy to write into a holder: one that the clients have, or else a new one. */
-  protected abstract copyFor(node: ObjectNode, holder: ObjectCopy | CollectionCopy): ObjectCopy;
+  protected abstract copyFor(node: ObjectNode, holder: ObjectCopy): ObjectCopy;
   /** Returns a test of whether only other garbage holds a copy. */
   protected abstract garbageTest(): (copy: ObjectCopy) => boolean;
   protected abstract onDropped(copy: ObjectCopy): void;
@@ -56,9 +57,9 @@ export abstract class Encoder implements CopyEncoder {
     this.#scheduled.push(copy);
   }
 
-  write(type: ItemType, item: unknown, holder: ObjectCopy | CollectionCopy): ObjectCopy | undefined {
+  write(type: ItemType, item: unknown): ObjectCopy | undefined {
     if (type.kind === 'value') return void this.writer.value(type.encode, item);
-    const copy = this.copyFor(item as ObjectNode, holder);
+    const copy = this.copyFor(item as ObjectNode, this.#updating!);
     copy.references++;
     this.writeId(type, copy);
     return copy;
@@ -73,10 +74,11 @@ export abstract class Encoder implements CopyEncoder {
   release(copy: ObjectCopy | undefined): void {
     if (!copy) return;
     copy.references--;
+    copy.holder = undefined;
     this.#released.push(copy);
   }
 
-  protected create(id: number, node: ObjectNode, extent: Extent, holder?: ObjectCopy['holder']): ObjectCopy {
+  protected create(id: number, node: ObjectNode, extent: Extent, holder?: ObjectCopy): ObjectCopy {
     const copy = new ObjectCopy(this, id, node, extent, holder);
     node.copies = node.copies.concat(copy);
     this.schedule(copy);
@@ -135,6 +137,7 @@ export abstract class Encoder implements CopyEncoder {
     if (this.visibilityChanged && !copy.isNew && copy.extent !== 'hidden') copy.extent = this.extentOf(node);
     if (copy.extent === 'none') return;
     const { all, references } = node.fields;
+    this.#updating = copy;
     for (const field of all) {
       if (field.tag === undefined && copy.extent === 'hidden') continue;
       const { kind } = field.type;
@@ -169,9 +172,9 @@ export abstract class Encoder implements CopyEncoder {
   #updateValue(copy: ObjectCopy, field: Field<ValueType>): void {
     const { node, parts } = copy;
     const { index } = field;
-    if (field.only === 'snapshot' && !copy.isNew) return;
     if (!this.#showsWhole(copy, field)) return this.#deleteField(copy, field);
-    if (parts[index] && !node.hasChanged(field)) return;
+    const isKnown = this.isPublic ? !copy.isNew : parts[index];
+    if (isKnown && (!node.hasChanged(field) || (this.isPublic && field.only === 'snapshot'))) return;
     const value = node.read(field);
     if (value === undefined) return this.#deleteField(copy, field);
     parts[index] = true;
@@ -187,7 +190,7 @@ export abstract class Encoder implements CopyEncoder {
     if (part?.node === child) return this.review(part);
     this.writer.op(copy.id, (part ? Op.DeleteAndAdd : Op.Add) | index);
     this.release(part);
-    copy.parts[index] = this.write(field.type, child, copy);
+    copy.parts[index] = this.write(field.type, child);
   }
 
   #updateCollection(copy: ObjectCopy, field: Field<CollectionType>): void {
@@ -214,7 +217,6 @@ export abstract class Encoder implements CopyEncoder {
   #releasePart(part: ObjectCopy['parts'][number]): void {
     if (part instanceof ObjectCopy) return this.release(part);
     if (!(part instanceof CollectionCopy)) return;
-    part.dropped = true;
     for (const item of part.objects()) this.release(item);
   }
 }

@@ -96,7 +96,7 @@ export class MapCopy extends CollectionCopy {
       this.encoder.release(entry.copy);
       entry.item = item;
     }
-    entry.copy = this.encoder.write(this.itemType, item, this);
+    entry.copy = this.encoder.write(this.itemType, item);
   }
 
   #delete(key: Key): void {

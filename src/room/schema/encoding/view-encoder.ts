@@ -1,9 +1,9 @@
-import type { CollectionCopy, Extent, ObjectCopy } from './copies.js';
+import type { Extent, ObjectCopy } from './copies.js';
 import { reachableFrom } from './cycles.js';
 import { Encoder } from './encoder.js';
 import { ANY_TAG, type Field } from '../fields.js';
 import type { StateGraph } from '../tracking/graph.js';
-import { HolderSearch } from '../tracking/holder-search.js';
+import { HolderSearch, type Verdict } from '../tracking/holder-search.js';
 import { ObjectNode, type StateNode } from '../tracking/nodes.js';
 import type { Writers } from './op-writer.js';
 import type { PublicEncoder } from './public-encoder.js';
@@ -17,10 +17,17 @@ export class ViewEncoder extends Encoder {
   readonly isPublic = false;
   /** The hidden fields of public objects. */
   readonly #publicObjects = new Map<ObjectNode, ObjectCopy>();
-  /** An object that has moved has two until the end of the patch. */
+  /** An object can have a copy for each place that it is in. */
   readonly #hiddenObjects = new Map<ObjectNode, ObjectCopy[]>();
   readonly #changed: Set<StateNode>;
+  /** Finds a way from a field that is shown whole. */
+  readonly #shownWay = new HolderSearch(
+    (holder, held) => this.#judge(holder, held),
+    () => this.#shownNodes(),
+  );
   #lastId = 0;
+  /** Before this patch. */
+  #lastIdBefore = 0;
 
   constructor(
     graph: StateGraph,
@@ -35,6 +42,7 @@ export class ViewEncoder extends Encoder {
   /** It comes after the public patch. The first time, it gives all that the view shows. */
   patch(): Uint8Array {
     const changed = this.#changed;
+    this.#lastIdBefore = this.#lastId;
     for (const node of this.publicEncoder.cameOrWent) this.#followPublic(node);
     for (const node of changed) {
       if (!(node instanceof ObjectNode)) continue;
@@ -83,12 +91,17 @@ export class ViewEncoder extends Encoder {
     return this.#changed.has(node);
   }
 
-  protected copyFor(node: ObjectNode, holder: ObjectCopy | CollectionCopy): ObjectCopy {
+  /**
+   * An object that is put in a place gets a new copy, so that a client cannot follow it there. What it holds in turn shares
+   * a copy that has not moved, or objects that point at each other would be copied without end.
+   */
+  protected copyFor(node: ObjectNode, holder: ObjectCopy): ObjectCopy {
     const copies = this.#hiddenObjects.get(node) ?? [];
     this.#reviewCopiesOf(node);
-    const hasNotMoved = ({ holder: first }: ObjectCopy): boolean =>
-      first === holder || (first?.dropped === false && node.holders.has(first.node!));
-    let copy = copies.findLast(hasNotMoved);
+    let copy = copies.findLast(
+      (one) =>
+        one.id < this.#lastIdBefore || (holder.isNew && holder.extent !== 'hidden' && hasNotMoved(one)),
+    );
     if (copy) return copy;
     copies.push((copy = this.create(this.nextId(), node, this.extentOf(node), holder)));
     this.#hiddenObjects.set(node, copies);
@@ -147,13 +160,23 @@ export class ViewEncoder extends Encoder {
     return this.view.leadsTo(node) && this.view.shows(node, ANY_TAG);
   }
 
-  /** Finds a way from a field that is shown whole. */
-  readonly #shownWay = new HolderSearch((holder, held) => {
+  *#shownNodes(): Iterable<StateNode | undefined> {
+    for (const node of this.#hiddenObjects.keys()) yield* [node, ...node.children];
+  }
+
+  #judge(holder: StateNode, held: StateNode): Verdict {
     if (holder instanceof ObjectNode && holder.fields.hasHidden) {
       const fields = holder.fieldsHolding(held);
       if (fields.some(({ tag }) => tag !== undefined && this.view.shows(holder, tag))) return 'found';
       if (fields.every(({ tag }) => tag !== undefined)) return 'skip';
     }
     return this.#isAdded(holder) ? 'found' : 'follow';
-  });
+  }
+}
+
+/** It is exact for a new copy's fields, which are written after all that the clients had is up to date. */
+function hasNotMoved(copy: ObjectCopy): boolean {
+  let top = copy;
+  while (top.holder) top = top.holder;
+  return top.extent === 'hidden' && !top.dropped;
 }

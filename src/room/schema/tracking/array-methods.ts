@@ -1,7 +1,7 @@
 // The methods of an observed array. They do what those of a plain array do, and every change goes through `replace`.
 import { nodesOf } from './change-tree.js';
 import { replaceRange, type ArrayNode } from './collection-nodes.js';
-import { ITEM_TYPE, PROXY_TARGET, type LibraryArray } from '../library.js';
+import { ITEM_TYPE, PROXY_TARGET, collectionKindOf, type LibraryArray } from '../library.js';
 
 type Callback = (this: unknown, ...parameters: unknown[]) => unknown;
 
@@ -38,7 +38,11 @@ function markReordered(array: LibraryArray): LibraryArray {
   return array;
 }
 
-export function arrayMethods(observe: (item: unknown) => void): object {
+/** `create` makes an observed array of the library. */
+export function arrayMethods(
+  observe: (item: unknown) => void,
+  create: (items: unknown[]) => unknown,
+): object {
   function replace(array: LibraryArray, start: number, count: number, added: readonly unknown[]): unknown[] {
     if (count === 0 && added.length === 0) return [];
     const target = array[PROXY_TARGET];
@@ -116,6 +120,18 @@ export function arrayMethods(observe: (item: unknown) => void): object {
     move(work: (array: LibraryArray) => void) {
       work(this);
       return markReordered(this);
+    },
+    slice(start?: number, end?: number) {
+      return create(itemsOf(this).slice(start, end));
+    },
+    concat(...more: unknown[]) {
+      const lists = more.map((one) =>
+        collectionKindOf(one) === 'array' ? itemsOf(one as LibraryArray) : one,
+      );
+      return create(itemsOf(this).concat(...lists));
+    },
+    with(index: number, item: unknown) {
+      return create(itemsOf(this).with(index, item));
     },
     flat(depth?: number) {
       return itemsOf(this).flat(depth);

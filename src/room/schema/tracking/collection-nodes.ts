@@ -29,6 +29,8 @@ export class ArrayNode extends CollectionNode {
   pushed = 0;
   /** It has been sorted, reversed or shuffled since then. */
   reordered = false;
+  /** For the items removed since then that have other holders. In a swap, one is out of the array for a moment. */
+  #heldSince: Map<unknown, number> | undefined;
   /** Whether the items' ranks rise along the array. They let a view put its few items in order without a search. */
   #ranked = false;
 
@@ -48,8 +50,12 @@ export class ArrayNode extends CollectionNode {
     if (behind + count <= this.pushed) this.pushed += added.length - count;
     else this.pushed = Math.min(this.pushed, behind);
     const removed = replaceRange(this.items, start, count, added);
-    for (const item of added) this.link(item, 0);
-    for (const item of removed) this.unlink(item);
+    for (const item of added) this.link(item, 0, this.#heldSince?.get(item));
+    for (const item of removed) {
+      if (item instanceof StateNode && item.holders.size > 1)
+        (this.#heldSince ??= new Map()).set(item, item.holders.get(this)!.linkedAt);
+      this.unlink(item);
+    }
     if (this.#ranked) this.#ranked = !removed.some(holds) && this.#rankBetween(start, added.length);
     this.markChanged();
   }
@@ -69,7 +75,7 @@ export class ArrayNode extends CollectionNode {
   override endPatch(): void {
     super.endPatch();
     this.shiftedFrom = Infinity;
-    this.assigned = undefined;
+    this.assigned = this.#heldSince = undefined;
     this.pushed = 0;
     this.reordered = false;
   }

@@ -3,8 +3,8 @@ import type { StateNode } from './nodes.js';
 /** What a search does with a holder: end there, go on from it, or pass it over. */
 export type Verdict = 'found' | 'follow' | 'skip';
 
-/** A node with more holders than this is worth remembering the way from. */
-const MANY_HOLDERS = 8;
+/** With more holders than this, it pays not to look at them all. */
+export const MANY_HOLDERS = 8;
 
 /**
  * Goes up from a node through its holders, to learn whether it is in the state or may be seen. It is depth first, since
@@ -14,7 +14,11 @@ export class HolderSearch {
   readonly #answers = new Map<StateNode, boolean>();
   readonly #lastWays = new WeakMap<StateNode, StateNode>();
 
-  constructor(private readonly judge: (holder: StateNode, held: StateNode) => Verdict) {}
+  constructor(
+    private readonly judge: (holder: StateNode, held: StateNode) => Verdict,
+    /** Of many holders, these are tried early. */
+    private readonly likelyHolders: () => Iterable<StateNode | undefined> = () => [],
+  ) {}
 
   /** To be called when an answer may have changed. */
   forget(): void {
@@ -30,8 +34,7 @@ export class HolderSearch {
     const passed = [start];
     answers.set(start, false);
     for (let top; (top = stack.at(-1));) {
-      const holder = (top.holder = top.first ?? top.rest.next().value);
-      top.first = undefined;
+      const holder = (top.holder = top.holders.next().value);
       if (!holder) {
         stack.pop();
         continue;
@@ -48,9 +51,15 @@ export class HolderSearch {
   }
 
   #frameOf(held: StateNode): Frame {
-    const last = held.holders.size > MANY_HOLDERS ? this.#lastWays.get(held) : undefined;
-    const first = last && held.holders.has(last) ? last : undefined;
-    return { held, first, rest: held.holders.keys(), holder: undefined };
+    const holders = held.holders.size > MANY_HOLDERS ? this.#likelyFirst(held) : held.holders.keys();
+    return { held, holders, holder: undefined };
+  }
+
+  *#likelyFirst(held: StateNode): Generator<StateNode, undefined> {
+    const last = this.#lastWays.get(held);
+    if (last && held.holders.has(last)) yield last;
+    for (const node of this.likelyHolders()) if (node && held.holders.has(node)) yield node;
+    yield* held.holders.keys();
   }
 
   #succeed(stack: readonly Frame[], passed: readonly StateNode[]): true {
@@ -66,8 +75,7 @@ export class HolderSearch {
 
 interface Frame {
   readonly held: StateNode;
-  first: StateNode | undefined;
-  readonly rest: Iterator<StateNode, undefined>;
+  readonly holders: Iterator<StateNode, undefined>;
   /** The one that is being tried. */
   holder: StateNode | undefined;
 }

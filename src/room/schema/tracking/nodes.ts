@@ -59,11 +59,12 @@ export abstract class StateNode {
     this.graph.onChanged(this);
   }
 
-  protected link(child: unknown, key: Hold['key']): void {
+  /** `since` is given if the child has only been away for a moment. */
+  protected link(child: unknown, key: Hold['key'], since?: number): void {
     if (!(child instanceof StateNode)) return;
     const linkedAt = this.graph.onLinked();
     const hold = child.holders.get(this);
-    if (!hold) return void child.holders.set(this, { count: 1, linkedAt, key });
+    if (!hold) return void child.holders.set(this, { count: 1, linkedAt: since ?? linkedAt, key });
     hold.count++;
     hold.key = key;
   }
@@ -137,6 +138,7 @@ export class ObjectNode extends StateNode {
     if (child === previous) return;
     if (child instanceof CollectionNode) child.addField(field as Field<CollectionType>);
     if (previous instanceof CollectionNode) previous.removeField(field as Field<CollectionType>);
+    if (child instanceof CollectionNode && previous) child.takeOverFrom(previous);
     this.link(child, field.index);
     this.unlink(previous);
     this.markChanged();
@@ -167,6 +169,16 @@ export abstract class CollectionNode extends StateNode {
 
   removeField(field: Field<CollectionType>): void {
     if (this.#fields.length > 1) this.#fields.splice(this.#fields.indexOf(field), 1);
+  }
+
+  /** It replaces another in a field. The items that were there already have not been put there anew. */
+  takeOverFrom(previous: StateNode): void {
+    for (const item of this.field.type.item.kind === 'object'
+      ? (this.contents() as Iterable<StateNode>)
+      : []) {
+      const earlier = item.holders.get(previous);
+      if (earlier) item.holders.get(this)!.linkedAt = earlier.linkedAt;
+    }
   }
 
   /** Throws unless it can take these items. Returns them as it would keep them. */

@@ -48,7 +48,10 @@ function observeOne(library: Library, source: object): Iterable<unknown> {
     const target = (source as LibraryArray)[PROXY_TARGET];
     // The new prototype stands in for these.
     for (const name of [ITEM_TYPE, 'deletedIndexes', 'tmpItems']) Reflect.deleteProperty(target, name);
-    extend(target, (inherited) => [arrayMethods(observeItem), resetMethod(inherited)]);
+    extend(target, (inherited) => [
+      arrayMethods(observeItem, (items) => toCollection(library, 'array', items)),
+      resetMethod(inherited),
+    ]);
     return target.items;
   }
   if (kind) {
