@@ -96,7 +96,7 @@ describe('an array', () => {
       list.reduceRight((text, one) => text + one, ''),
       list.flatMap((one) => [one, one]),
       list.flat(),
-      [...list.concat(list, 9).with(0, 7).slice(0, -2)],
+      list.concat(list, 9).with(0, 7).slice(0, -2).join(),
       list.toSpliced(0, 1),
       list.shift(),
       list.push(4),
