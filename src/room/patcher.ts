@@ -32,7 +32,7 @@ export class Patcher {
   readonly #send = (shared: Uint8Array, own: ReadonlyMap<View, Uint8Array> | undefined): void => {
     // Built before any is sent, since a send can run the game's hooks, and those may encode again.
     const common = shared.length > 0 ? this.#push(StatePart.Patch, shared) : undefined;
-    const kept = common ? (common.payload as Uint8Array).subarray(1) : NO_BYTES;
+    const kept = common && own ? (common.payload as Uint8Array).subarray(1) : NO_BYTES;
     for (const seat of this.seats.values()) {
       if (!seat.synced) continue;
       const extra = own?.get(seat.view);

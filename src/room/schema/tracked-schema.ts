@@ -41,8 +41,8 @@ export class TrackedSchema implements TrackedState {
 
   snapshot(view: View): Uint8Array {
     const graph = this.#graph;
-    const shared = this.#public.snapshot();
-    if (!graph.classes.hasHidden) return shared;
+    if (!graph.classes.hasHidden) return this.#public.snapshot();
+    const shared = concat([this.#public.snapshot()]);
     this.#encoders.get(view)?.dispose();
     (view as SchemaView).dropMoved();
     const encoder = new ViewEncoder(graph, this.writers, this.#public, view as SchemaView);
@@ -61,7 +61,8 @@ export class TrackedSchema implements TrackedState {
     for (const node of graph.changed)
       if (node instanceof ObjectNode) for (const copy of node.copies) copy.onChanged();
 
-    const shared = this.#public.patch();
+    let shared = this.#public.patch();
+    if (this.#encoders.size > 0) shared = concat([shared]);
     let own: Map<View, Uint8Array> | undefined;
     for (const [view, encoder] of this.#encoders) {
       const bytes = encoder.patch();

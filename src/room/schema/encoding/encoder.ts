@@ -94,7 +94,10 @@ export abstract class Encoder implements CopyEncoder {
     this.onDropped(copy);
   }
 
-  /** Writes all that is scheduled, and what follows from it. `target` is where the decoder will be, if that is known. */
+  /**
+   * Writes all that is scheduled, and what follows from it. `target` is where the decoder will be, if that is known.
+   * The public bytes last only until the writers are used again.
+   */
   protected run(target?: number): Uint8Array {
     const [scheduled, released] = [this.#scheduled, this.#released];
     if (scheduled.length + released.length === 0) return NO_BYTES;
@@ -107,11 +110,12 @@ export abstract class Encoder implements CopyEncoder {
       // Only now, as in the decoder, so that an object that moves keeps its id.
       if (released.length > 0) this.#dropUnreferenced();
     } while (updated < scheduled.length || released.length > 0);
-    scheduled.length = 0;
+    // Setting the length would give up the list's memory.
+    while (scheduled.pop());
     this.#round++;
     if (target !== undefined) removals.endAt(target);
     const first = removals.take();
-    return first.length === 0 ? writer.take() : concat([first, writer.take()]);
+    return first.length === 0 && this.isPublic ? writer.take() : concat([first, writer.take()]);
   }
 
   #dropUnreferenced(): void {

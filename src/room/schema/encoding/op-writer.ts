@@ -95,9 +95,9 @@ export class OpWriter {
     if (this.#cursor.offset > 0) this.#byte(SWITCH_TO).number(target);
   }
 
-  /** A copy of what has been written since `reset`. */
+  /** What has been written since `reset`. It lasts until the next. */
   take(): Uint8Array {
-    return this.#cursor.offset === 0 ? NO_BYTES : this.#bytes.slice(0, this.#cursor.offset);
+    return this.#cursor.offset === 0 ? NO_BYTES : this.#bytes.subarray(0, this.#cursor.offset);
   }
 
   #byte(value: number): this {

@@ -28,7 +28,7 @@ export class PublicEncoder extends Encoder {
   }
 
   patch(): Uint8Array {
-    this.cameOrWent.length = 0;
+    if (this.cameOrWent.length > 0) this.cameOrWent.length = 0;
     this.visibilityChanged = this.graph.restructured;
     return this.run(ROOT_ID);
   }

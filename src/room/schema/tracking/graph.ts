@@ -120,8 +120,7 @@ export class StateGraph implements NodeGraph {
   }
 
   endPatch(): void {
-    for (const node of this.changed) node.endPatch();
-    this.changed.length = 0;
+    for (let node; (node = this.changed.pop());) node.endPatch();
     this.restructured = false;
     this.#forgetWays();
   }
