@@ -10,7 +10,7 @@ import {
   t,
   type,
 } from '@colyseus/schema';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { indexesToRemove } from '../../src/codec/list-diff.js';
 import { checkLibrary } from '../../src/room/schema/self-check.js';
 import { seeded } from '../support/chaos-proxy.js';
@@ -338,7 +338,7 @@ test('values that the game holds back are held back', () => {
   patch();
   expect(early.state.toJSON()).toEqual({ hit: 2, seed: 1, level: 1 });
   state.setDirty('level');
-  expect([join().state.toJSON(), early.state.level]).toEqual([{ seed: 2, level: 2 }, 2]);
+  expect([join().state.toJSON(), early.state.level]).toEqual([{ seed: 2, level: 2, bonus: 2 }, 2]);
 });
 
 test('decorated classes, subclasses of collections, and the rarer types all arrive', () => {
@@ -389,6 +389,15 @@ test("the library's encoders and classes are left as they are", () => {
   room(new State({ lines: ['\ud83d'] }));
   expect(library.encode.string.name).toMatch(/^string/);
   expect(() => new State().numbers.fill(0)).toThrow('not implemented');
+});
+
+test("the library's trial gives known bytes, which decode to its state", () => {
+  const decode = vi.spyOn(library.Reflection, 'decode');
+  checkLibrary(library);
+  expect(decode).toHaveBeenCalledTimes(0);
+  checkLibrary(library, 'other bytes');
+  expect(decode).toHaveBeenCalledTimes(1);
+  decode.mockRestore();
 });
 
 test.each([

@@ -6,9 +6,9 @@ const latest = new WeakMap<SchemaClass, ClassTable>();
 
 /** The classes that a state can hold, as they are described to a client when it joins. */
 export class ClassTable {
-  readonly description: Uint8Array;
   readonly hasHidden: boolean;
   readonly #ids: ReadonlyMap<unknown, number>;
+  #description: Uint8Array | undefined;
 
   /** With every subclass that has been defined by now. */
   static of(library: Library, state: object): ClassTable {
@@ -16,20 +16,25 @@ export class ClassTable {
     const context = new library.TypeContext(Root);
     const known = latest.get(Root);
     if (known && known.#ids.size === context.schemas.size) return known;
-    const table = new ClassTable(library, context, state);
+    const table = new ClassTable(library, context, Root);
     latest.set(Root, table);
     return table;
   }
 
   private constructor(
     private readonly library: Library,
-    context: Colyseus.TypeContext,
-    state: object,
+    private readonly context: Colyseus.TypeContext,
+    private readonly Root: SchemaClass,
   ) {
     const fields = [...context.schemas.keys()].map((Class) => fieldsOf(library, Class));
     this.hasHidden = fields.some(({ hasHidden }) => hasHidden);
     this.#ids = context.schemas;
-    this.description = library.Reflection.encode({ context, state } as Colyseus.Encoder);
+  }
+
+  get description(): Uint8Array {
+    // This is all that the library reads of an encoder.
+    const encoder = { context: this.context, state: { constructor: this.Root } } as Colyseus.Encoder;
+    return (this.#description ??= this.library.Reflection.encode(encoder));
   }
 
   /** A subclass that is not in the table can pass as its parent if it adds no field. */

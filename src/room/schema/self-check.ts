@@ -1,13 +1,26 @@
+import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
-import { concat } from '../../codec/bytes.js';
-import { KNOWN_VERSION, type Library } from './library.js';
 import { createWriters } from './encoding/op-writer.js';
+import { fieldsOf } from './fields.js';
+import { KNOWN_VERSION, type Library, type SchemaClass } from './library.js';
 import { TrackedSchema } from './tracked-schema.js';
 
+/** Of the bytes that the trial gives with the known version, which a test shows to be right. */
+const TRIAL_DIGEST = '138d38b181b940ef';
+
 /** Throws, with the version to install, unless a trial of all the internals that are used gives the right state. */
-export function checkLibrary(library: Library): void {
+export function checkLibrary(library: Library, knownDigest = TRIAL_DIGEST): void {
   try {
-    runTrial(library);
+    const { description, patches } = runTrial(library);
+    const hash = createHash('sha256').update(description);
+    for (const { bytes } of patches) hash.update(bytes);
+    if (hash.digest('hex').startsWith(knownDigest)) return;
+    const decoder = library.Reflection.decode(description);
+    for (const { bytes, expected } of patches) {
+      decoder.decode(bytes);
+      if (!isDeepStrictEqual(decoder.state.toJSON(), expected))
+        throw new Error(`Sent ${JSON.stringify(expected)}, and read ${JSON.stringify(decoder.state)}`);
+    }
   } catch (cause) {
     throw new Error(
       `The installed @colyseus/schema does not work with Kumquat. Run: npm install @colyseus/schema@${KNOWN_VERSION}`,
@@ -16,10 +29,17 @@ export function checkLibrary(library: Library): void {
   }
 }
 
-function runTrial(library: Library): void {
+/**
+ * It assigns few values, and known bytes are not decoded. All classes share the library's setter, which the engine makes slower for
+ * good once it has run often with five of them.
+ */
+function runTrial(library: Library): {
+  description: Uint8Array;
+  patches: { bytes: Uint8Array; expected: unknown }[];
+} {
   const { schema, t } = library;
-  const Item = schema({ name: t.string(), angle: t.angle().optional(), secret: t.uint8().optional().view() });
-  const Special = Item.extend({ level: t.number() });
+  const Item = schema({ name: t.string().optional(), secret: t.uint8().optional().view() });
+  const Special = Item.extend({ levels: t.array('number') });
   const State = schema({
     one: t.ref(Item).optional(),
     list: t.array(Item),
@@ -28,35 +48,39 @@ function runTrial(library: Library): void {
     set: t.set('string'),
     bag: t.collection('boolean'),
   });
-  const state = new State({ numbers: [1, 2], list: [new Item({ name: 'a' })] });
+  const [angle] = fieldsOf(library, schema({ angle: t.angle() }) as unknown as SchemaClass).all;
+  if (angle?.type.kind !== 'value' || !angle.type.encode) throw new Error('A quantized field has no encoder');
+
+  const state = new State({ numbers: [1, 2], list: [new Item()] });
   const tracked = new TrackedSchema(library, createWriters(library), state);
   const view = tracked.createView();
-  const decoder = library.Reflection.decode(tracked.description);
-  const expectEqual = (): void => {
-    tracked.patch([view], (shared, own) => decoder.decode(concat([shared, ...(own?.values() ?? [])])));
-    if (!isDeepStrictEqual(decoder.state.toJSON(), state.toJSON()))
-      throw new Error(`Sent ${JSON.stringify(state)}, and read ${JSON.stringify(decoder.state)}`);
-  };
-  tracked.patch([view], () => {});
-  decoder.decode(tracked.snapshot(view));
+  tracked.patch([], () => {});
+  const patches = [{ bytes: Buffer.from(tracked.snapshot(view)), expected: state.toJSON() }];
+  const patch = (): void =>
+    tracked.patch([view], (shared, own) =>
+      patches.push({ bytes: Buffer.concat([shared, ...(own?.values() ?? [])]), expected: state.toJSON() }),
+    );
 
-  const item = new Special({ name: 'b', level: 1, secret: 2 });
+  const item = new Item({ secret: 2 });
   state.list[0] = state.one = item;
-  state.list.unshift(new Item({ name: 'c' }));
+  state.list.unshift(new Special({ levels: [1] }));
   state.numbers[1] = 0;
   state.map.set('key', item);
   state.set.add('text');
   state.bag.add(false);
   view.add(item);
-  expectEqual();
-  Object.assign(item, { name: 'd', angle: 1, secret: undefined });
+  patch();
+  item.name = 'name';
+  item.secret = undefined;
   state.numbers = new library.ArraySchema(3, 1);
   state.list.length = 1;
   state.map.clear();
   state.set.delete('text');
-  expectEqual();
+  patch();
   state.one = undefined;
   library.Schema.reset(item);
   state.list.push(item);
-  expectEqual();
+  patch();
+  if (patches.length < 4) throw new Error('A change went unnoticed');
+  return { description: tracked.description, patches };
 }

@@ -58,8 +58,7 @@ export class TrackedSchema implements TrackedState {
     graph.described = views.length > 0;
     if (graph.restructured) for (const view of this.#views) view.deref()?.dropMoved();
     if (this.#encoders.size > views.length) this.#keepOnly(new Set(views));
-    for (const node of graph.changed)
-      if (node instanceof ObjectNode) for (const copy of node.copies) copy.onChanged();
+    for (const node of graph.changed) if (node instanceof ObjectNode) node.tellCopies();
 
     let shared = this.#public.patch();
     if (this.#encoders.size > 0) shared = concat([shared]);

@@ -1,6 +1,6 @@
 // What the clients have of the state, as an encoder remembers it. Each patch sends how the state differs from this.
 import { emptySlots, type ItemType } from '../fields.js';
-import type { CollectionNode, ObjectNode } from '../tracking/nodes.js';
+import type { CollectionNode, Copy, ObjectNode } from '../tracking/nodes.js';
 import type { Writers } from './op-writer.js';
 import type { Wanted } from '../view.js';
 
@@ -25,8 +25,11 @@ export interface CopyEncoder extends Writers {
   review(copy: ObjectCopy | undefined): void;
 }
 
-export class ObjectCopy {
-  /** By field index. `true` stands for a value. */
+const NO_PARTS: never[] = [];
+
+export class ObjectCopy implements Copy {
+  next: Copy | undefined;
+  /** By field index. `true` stands for a hidden value; of a public one, no record is needed. */
   readonly parts: (true | ObjectCopy | CollectionCopy | undefined)[];
   /** How many fields and items hold it. The decoder counts the same, and forgets the id at 0. */
   references = 0;
@@ -44,7 +47,7 @@ export class ObjectCopy {
     /** The object that it was first written into, until it loses a reference. */
     public holder?: ObjectCopy,
   ) {
-    this.parts = emptySlots(node.fields);
+    this.parts = encoder.isPublic && node.fields.references.length === 0 ? NO_PARTS : emptySlots(node.fields);
   }
 
   onChanged(): void {

@@ -36,6 +36,7 @@ export abstract class Encoder implements CopyEncoder {
 
   /** How much of an object these clients may see. */
   protected abstract extentOf(node: ObjectNode): Extent;
+  protected abstract updateValue(copy: ObjectCopy, field: Field<ValueType>): void;
   protected abstract showsHidden(node: ObjectNode, tag: number): boolean;
   /** For a field that is not shown whole: what of it is, if anything. */
   protected abstract wantedIn(copy: ObjectCopy, field: Field): Wanted | undefined;
@@ -80,16 +81,15 @@ export abstract class Encoder implements CopyEncoder {
 
   protected create(id: number, node: ObjectNode, extent: Extent, holder?: ObjectCopy): ObjectCopy {
     const copy = new ObjectCopy(this, id, node, extent, holder);
-    node.copies = node.copies.concat(copy);
+    node.addCopy(copy);
     this.schedule(copy);
     return copy;
   }
 
   /** The clients have let go of it, or will at the end of this patch. */
   protected drop(copy: ObjectCopy): void {
-    const { node } = copy;
     copy.dropped = true;
-    node.copies = node.copies.toSpliced(node.copies.indexOf(copy), 1);
+    copy.node.removeCopy(copy);
     for (const part of copy.parts) this.#releasePart(part);
     this.onDropped(copy);
   }
@@ -132,7 +132,7 @@ export abstract class Encoder implements CopyEncoder {
       if (isGarbage(copy)) garbage.push(copy);
       else this.review(copy);
     }
-    for (const [copy, field] of fieldsThatCloseCycles(garbage, isGarbage)) this.#deleteField(copy, field);
+    for (const [copy, field] of fieldsThatCloseCycles(garbage, isGarbage)) this.deleteField(copy, field);
   }
 
   #update(copy: ObjectCopy): void {
@@ -145,7 +145,7 @@ export abstract class Encoder implements CopyEncoder {
     for (const field of all) {
       if (field.tag === undefined && copy.extent === 'hidden') continue;
       const { kind } = field.type;
-      if (kind === 'value') this.#updateValue(copy, field as Field<ValueType>);
+      if (kind === 'value') this.updateValue(copy, field as Field<ValueType>);
       else if (kind === 'object') this.#updateObject(copy, field as Field<ObjectType>);
       else this.#updateCollection(copy, field as Field<CollectionType>);
     }
@@ -162,35 +162,23 @@ export abstract class Encoder implements CopyEncoder {
     copy.isNew = false;
   }
 
-  #showsWhole({ node, extent }: ObjectCopy, { tag }: Field): boolean {
+  protected showsWhole({ node, extent }: ObjectCopy, { tag }: Field): boolean {
     return tag === undefined ? extent === 'all' : this.showsHidden(node, tag);
   }
 
   /** The items to show of a collection that is shown, or nothing for all of them. */
   #partOf(copy: ObjectCopy, field: Field): Wanted | undefined {
-    if (this.#showsWhole(copy, field)) return undefined;
+    if (this.showsWhole(copy, field)) return undefined;
     const wanted = this.wantedIn(copy, field)!;
     return wanted.has(copy.node.children[field.index]!) ? undefined : wanted;
-  }
-
-  #updateValue(copy: ObjectCopy, field: Field<ValueType>): void {
-    const { node, parts } = copy;
-    const { index } = field;
-    if (!this.#showsWhole(copy, field)) return this.#deleteField(copy, field);
-    const isKnown = this.isPublic ? !copy.isNew : parts[index];
-    if (isKnown && (!node.hasChanged(field) || (this.isPublic && field.only === 'snapshot'))) return;
-    const value = node.read(field);
-    if (value === undefined) return this.#deleteField(copy, field);
-    parts[index] = true;
-    this.writer.op(copy.id, Op.Add | index).value(field.type.encode, value);
   }
 
   #updateObject(copy: ObjectCopy, field: Field<ObjectType>): void {
     const { index } = field;
     const child = copy.node.children[index];
     const part = copy.parts[index] as ObjectCopy | undefined;
-    if (!child || !(this.#showsWhole(copy, field) || this.wantedIn(copy, field)?.has(child)))
-      return this.#deleteField(copy, field);
+    if (!child || !(this.showsWhole(copy, field) || this.wantedIn(copy, field)?.has(child)))
+      return this.deleteField(copy, field);
     if (part?.node === child) return this.review(part);
     this.writer.op(copy.id, (part ? Op.DeleteAndAdd : Op.Add) | index);
     this.release(part);
@@ -201,8 +189,8 @@ export abstract class Encoder implements CopyEncoder {
     const { index, type } = field;
     const child = copy.node.children[index];
     const part = copy.parts[index] as CollectionCopy | undefined;
-    if (!child || !(this.#showsWhole(copy, field) || this.wantedIn(copy, field)))
-      return this.#deleteField(copy, field);
+    if (!child || !(this.showsWhole(copy, field) || this.wantedIn(copy, field)))
+      return this.deleteField(copy, field);
     if (part && (part.node === child || this.onReplaced(copy, field, part))) return;
     const id = this.nextId();
     this.writer.op(copy.id, (part ? Op.DeleteAndAdd : Op.Add) | index).number(id);
@@ -211,7 +199,7 @@ export abstract class Encoder implements CopyEncoder {
       type.kind === 'array' ? new ArrayCopy(this, id, type.item) : new MapCopy(this, id, type);
   }
 
-  #deleteField({ id, parts }: ObjectCopy, { index }: Field): void {
+  protected deleteField({ id, parts }: ObjectCopy, { index }: Field): void {
     if (!parts[index]) return;
     this.writer.op(id, Op.Delete | index);
     this.#releasePart(parts[index]);

@@ -47,10 +47,9 @@ export class PublicEncoder extends Encoder {
           writer.op(id, Op.Add | field.index);
           this.writeId(field.type as ObjectType, part);
           copies.add(part);
-        } else if (field.only ? field.only === 'snapshot' : part) {
+        } else if (field.type.kind === 'value' && field.tag === undefined && field.only !== 'patch') {
           const value = node.read(field);
-          if (value !== undefined)
-            writer.op(id, Op.Add | field.index).value((field.type as ValueType).encode, value);
+          if (value !== undefined) writer.op(id, Op.Add | field.index).value(field.type.encode, value);
         }
       }
       for (const part of parts) {
@@ -66,6 +65,13 @@ export class PublicEncoder extends Encoder {
 
   protected extentOf(node: ObjectNode): Extent {
     return this.graph.isPublic(node) ? 'all' : 'none';
+  }
+
+  protected updateValue({ id, node, isNew }: ObjectCopy, field: Field<ValueType>): void {
+    if (field.tag !== undefined || (!isNew && (!node.hasChanged(field) || field.only === 'snapshot'))) return;
+    const value = node.read(field);
+    if (value !== undefined) this.writer.op(id, Op.Add | field.index).value(field.type.encode, value);
+    else if (!isNew) this.writer.op(id, Op.Delete | field.index);
   }
 
   protected showsHidden(): boolean {

@@ -1,11 +1,11 @@
 import type { Extent, ObjectCopy } from './copies.js';
 import { reachableFrom } from './cycles.js';
 import { Encoder } from './encoder.js';
-import { ANY_TAG, type Field } from '../fields.js';
+import { ANY_TAG, type Field, type ValueType } from '../fields.js';
 import type { StateGraph } from '../tracking/graph.js';
 import { HolderSearch, type Verdict } from '../tracking/holder-search.js';
 import { ObjectNode, type StateNode } from '../tracking/nodes.js';
-import type { Writers } from './op-writer.js';
+import { Op, type Writers } from './op-writer.js';
 import type { PublicEncoder } from './public-encoder.js';
 import type { SchemaView, Wanted } from '../view.js';
 
@@ -75,6 +75,16 @@ export class ViewEncoder extends Encoder {
   protected extentOf(node: ObjectNode): Extent {
     if (this.#isAdded(node) || this.#shownWay.finds(node)) return 'all';
     return this.view.leadsTo(node) ? 'path' : 'none';
+  }
+
+  protected updateValue(copy: ObjectCopy, field: Field<ValueType>): void {
+    const { node, parts } = copy;
+    if (!this.showsWhole(copy, field)) return this.deleteField(copy, field);
+    if (parts[field.index] && !node.hasChanged(field)) return;
+    const value = node.read(field);
+    if (value === undefined) return this.deleteField(copy, field);
+    parts[field.index] = true;
+    this.writer.op(copy.id, Op.Add | field.index).value(field.type.encode, value);
   }
 
   protected showsHidden(node: ObjectNode, tag: number): boolean {

@@ -10,14 +10,16 @@ const NO_NODES: readonly StateNode[] = [];
 export class ChangeTree {
   /** One for each room whose state has the object. The list is replaced, and never changed. */
   nodes = NO_NODES;
+  /** If it has just one. Every assignment comes this way. */
+  onlyNode: StateNode | undefined;
   /** The game holds its values back. What the object holds must be followed all the same. */
   paused = false;
 
   constructor(readonly ref: object) {}
 
   change(index: number): void {
-    const { nodes } = this;
-    for (let at = 0; at < nodes.length; at++) nodes[at]!.onTouched(index, this.paused);
+    if (this.onlyNode) this.onlyNode.onTouched(index, this.paused);
+    else for (const node of this.nodes) node.onTouched(index, this.paused);
   }
 
   /** The object goes back to a pool. */
@@ -69,5 +71,7 @@ export function nodesOf<Node extends StateNode>(source: object): readonly Node[]
 }
 
 export function setNodes(source: object, nodes: readonly StateNode[]): void {
-  (treeOf(source) as ChangeTree).nodes = nodes;
+  const tree = treeOf(source) as ChangeTree;
+  tree.nodes = nodes;
+  tree.onlyNode = nodes.length === 1 ? nodes[0] : undefined;
 }

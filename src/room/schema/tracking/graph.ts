@@ -121,8 +121,8 @@ export class StateGraph implements NodeGraph {
 
   endPatch(): void {
     for (let node; (node = this.changed.pop());) node.endPatch();
+    if (this.restructured) this.#forgetWays();
     this.restructured = false;
-    this.#forgetWays();
   }
 
   /** An object that outlives the room must not keep its nodes. */

@@ -76,13 +76,19 @@ export abstract class StateNode {
   }
 }
 
+/** What some clients have of an object. */
+export interface Copy {
+  next: Copy | undefined;
+  onChanged(): void;
+}
+
 const NONE: never[] = [];
 
 export class ObjectNode extends StateNode {
   /** By field index. */
   readonly children: (StateNode | undefined)[];
-  /** What clients have of it. The list is replaced, and never changed. */
-  copies: readonly { onChanged(): void }[] = NONE;
+  /** The head of a linked list. An array would cost each patch another miss in the processor's cache. */
+  #firstCopy: Copy | undefined;
   /** A bit for each field that has changed since the last patch. A class has at most 63. */
   #changedLow = 0;
   #changedHigh = 0;
@@ -121,6 +127,22 @@ export class ObjectNode extends StateNode {
     if (index < 32) this.#changedLow |= 1 << index;
     else this.#changedHigh |= 1 << (index - 32);
     this.markChanged();
+  }
+
+  addCopy(copy: Copy): void {
+    copy.next = this.#firstCopy;
+    this.#firstCopy = copy;
+  }
+
+  removeCopy(copy: Copy): void {
+    let before = this.#firstCopy!;
+    if (before === copy) return void (this.#firstCopy = copy.next);
+    while (before.next !== copy) before = before.next!;
+    before.next = copy.next;
+  }
+
+  tellCopies(): void {
+    for (let copy = this.#firstCopy; copy; copy = copy.next) copy.onChanged();
   }
 
   hasChanged({ index }: Field): boolean {
