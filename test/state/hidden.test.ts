@@ -368,3 +368,16 @@ test('a value that is sent only once follows its hidden object into view and out
   );
   expect(kinds).toEqual([undefined, 'oak', undefined]);
 });
+
+test('a hand that is out of the state is not one of the places of its cards', () => {
+  const { state, theirs, me, patch } = table();
+  const ace = card('ace', 'blue');
+  theirs.cards.push(ace);
+  state.hands.delete('theirs');
+  state.pile.push(ace);
+  me.view.add(ace);
+  state.pile.pop();
+  state.shown = ace;
+  patch();
+  expect([me.view.has(ace), me.state.shown.back]).toEqual([false, undefined]);
+});

@@ -176,6 +176,8 @@ export function gameOf(classes, random, knowsLate: boolean) {
     // The library's reset follows every reference, so it is for trees only.
     if ([...inside].some(([one, steps]) => steps.length > Number(one !== object) || inState(one))) return [];
     const holders = objects.filter((one) => [...placesFrom(one).keys()].some((held) => inside.has(held)));
+    // The library refuses an object that it has seen in two places, unless that has been in a room's state.
+    prepare(realOf(object));
     Schema.reset(realOf(object));
     for (const one of inside.keys()) {
       if (Array.isArray(one)) one.length = 0;

@@ -60,7 +60,9 @@ export function findPublicPath(graph: StateGraph, node: StateNode): Path | undef
 
 /** If a node is in several places, the way to the one that it was last put in. */
 export function findNewestPath(graph: StateGraph, node: StateNode): Path | undefined {
-  const steps = node === graph.root ? [] : stepsTo(node);
+  const all = node === graph.root ? [] : stepsTo(node);
+  // A holder that has left the state keeps its nodes until the next patch.
+  const steps = all.length > 1 ? all.filter(({ owner }) => graph.has(owner)) : all;
   return steps.length > 1 ? firstPath(graph, steps, new Set([node])) : undefined;
 }
 
