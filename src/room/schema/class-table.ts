@@ -7,7 +7,6 @@ const latest = new WeakMap<SchemaClass, ClassTable>();
 /** The classes that a state can hold, as they are described to a client when it joins. */
 export class ClassTable {
   readonly hasHidden: boolean;
-  readonly #ids: ReadonlyMap<unknown, number>;
   #description: Uint8Array | undefined;
 
   /** With every subclass that has been defined by now. */
@@ -15,7 +14,7 @@ export class ClassTable {
     const Root = state.constructor as SchemaClass;
     const context = new library.TypeContext(Root);
     const known = latest.get(Root);
-    if (known && known.#ids.size === context.schemas.size) return known;
+    if (known && known.context.schemas.size === context.schemas.size) return known;
     const table = new ClassTable(library, context, Root);
     latest.set(Root, table);
     return table;
@@ -28,7 +27,6 @@ export class ClassTable {
   ) {
     const fields = [...context.schemas.keys()].map((Class) => fieldsOf(library, Class));
     this.hasHidden = fields.some(({ hasHidden }) => hasHidden);
-    this.#ids = context.schemas;
   }
 
   get description(): Uint8Array {
@@ -39,7 +37,7 @@ export class ClassTable {
 
   /** A subclass that is not in the table can pass as its parent if it adds no field. */
   idOf(Class: SchemaClass): number | undefined {
-    const id = this.#ids.get(Class);
+    const id = this.context.schemas.get(Class);
     if (id !== undefined) return id;
     const Parent = Object.getPrototypeOf(Class) as SchemaClass | null;
     const countOf = (One: SchemaClass): number => fieldsOf(this.library, One).all.length;

@@ -98,7 +98,6 @@ export abstract class CollectionCopy {
 
   #compare(node: CollectionNode, wanted: Wanted | undefined): void {
     const wasWhole = this.#revision !== undefined;
-    this.node = node;
     this.sendDifference(node, wanted);
     if (wasWhole === (wanted !== undefined)) for (const copy of this.objects()) this.encoder.review(copy);
   }
