@@ -26,6 +26,13 @@ export interface Core extends ClientSessionHost {
   readonly pushRoutes: readonly string[];
   /** Takes in connections, as it does a transport's. */
   readonly entrance: TransportHost;
+  /** What stopping waits for. `drain.ts` describes the members. */
+  readonly '~drain': {
+    matchTimeoutMs: number | undefined;
+    maxWaitMs: number;
+    readonly keepsPlayers: boolean;
+    report<T>(work: Promise<T>, describe: () => string | undefined, until?: number): Promise<T>;
+  };
 
   readonly container: {
     readonly services: readonly { readonly name: string }[];

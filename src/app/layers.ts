@@ -16,7 +16,7 @@ import { Absentees } from '../session/absentees.js';
 import type { BaseSession } from '../session/base-session.js';
 import { BufferBudget } from '../session/buffer-budget.js';
 import type { Incoming, Steering } from '../session/call.js';
-import { ClientSession } from '../session/client-session.js';
+import { MOVED, isClient, type ClientSession } from '../session/client-session.js';
 import { Dialects } from '../session/dialect.js';
 import { Entrance } from '../session/entrance.js';
 import type { GreeterHost } from '../session/greeter.js';
@@ -27,6 +27,7 @@ import type { ConnectionInfo, HttpCall } from '../transport/transport.js';
 import { Subscribers } from './bus.js';
 import { Claims } from './claims.js';
 import { REPLACED, type Core } from './core.js';
+import { Drain } from './drain.js';
 import { HttpCalls } from './http-calls.js';
 import type { Network } from './network.js';
 import { compressMinBytesOf, loggerOf, pushSpecsOf, type CoreOptions } from './options.js';
@@ -59,6 +60,7 @@ export class Layers implements Core, GreeterHost {
   readonly budget: BufferBudget;
   readonly absentees: Absentees;
   readonly dialects: Dialects;
+  readonly '~drain': Drain;
   readonly #httpCalls: HttpCalls;
   readonly #fixedDictionary: boolean;
 
@@ -99,8 +101,9 @@ export class Layers implements Core, GreeterHost {
     );
     this.handshakeHook = options.handshake;
     this.budget = new BufferBudget(limits);
-    this.absentees = new Absentees(this.runtime, this.index);
+    this.absentees = new Absentees(this.runtime, this.index, this.budget);
     this.entrance = new Entrance(this);
+    this['~drain'] = new Drain(this);
     this.#httpCalls = new HttpCalls(this.runtime, (connection, info) =>
       this.entrance.accept(connection, info),
     );
@@ -133,8 +136,8 @@ export class Layers implements Core, GreeterHost {
   }
 
   onConnectivity(session: BaseSession): void {
-    this.sessionHooks.connectivity(session);
-    if (!(session instanceof ClientSession)) return;
+    if (!session['~unannounced']) this.sessionHooks.connectivity(session);
+    if (!isClient(session)) return;
     this.runtime.meter?.onSession(session.connected ? 'resumed' : 'dropped');
     this.network.onConnectivity(session);
     this.absentees.onConnectivity(session);
@@ -153,7 +156,7 @@ export class Layers implements Core, GreeterHost {
   }
 
   clientsOf(uids: readonly string[] | undefined): ClientSession[] {
-    return this.sessionsOf(uids).filter((session) => session instanceof ClientSession);
+    return this.sessionsOf(uids).filter(isClient);
   }
 
   sessionsOf(uids: readonly string[] | undefined): BaseSession[] {
@@ -165,11 +168,15 @@ export class Layers implements Core, GreeterHost {
   }
 
   onOpened(session: BaseSession): void {
-    this.sessionHooks.opened(session);
+    if (!session['~unannounced']) this.sessionHooks.opened(session);
   }
 
   onEnded(session: BaseSession, reason: CloseReason): void {
-    if (session instanceof ClientSession) this.absentees.onEnded(session, reason);
-    void this.sessionHooks.closed(session, reason);
+    if (isClient(session)) this.absentees.onEnded(session, reason);
+    if (!session['~unannounced']) void this.sessionHooks.closed(session, reason);
+  }
+
+  '~onHandedOver'(session: ClientSession): void {
+    this.absentees.onEnded(session, MOVED);
   }
 }

@@ -1,9 +1,11 @@
 import { GameError, messageOf } from '../codec/errors.js';
+import { count } from '../runtime/log.js';
 import { handled, ignore } from '../runtime/promises.js';
 import { SHUTDOWN } from '../session/entrance.js';
 import type { ListenAddress } from '../transport/listen-options.js';
 import type { Transport } from '../transport/transport.js';
 import type { AppState } from './app.js';
+import { SLOW_MS } from './drain.js';
 import type { Layers } from './layers.js';
 import type { Plugin, PluginContext } from './plugin.js';
 import type { Services } from './services.js';
@@ -98,31 +100,32 @@ export class Lifecycle {
 
   async #stop(): Promise<void> {
     const { layers, services, timers, context } = this.parts;
-    const { runtime, entrance, calls } = layers;
+    const { runtime, entrance, calls, '~drain': drain } = layers;
     this.state = 'stopping';
-    entrance.stopAccepting();
+    entrance.acceptOnlyResumes();
     await Promise.allSettled(this.#changes);
 
     const transports = [...this.#transports];
-    const requests = Promise.all(
-      transports.map((transport) => this.#try('Draining a transport', () => transport.drain?.())),
-    );
-    await Promise.all(
-      this.#started.map((plugin) =>
+    let requests: Promise<unknown> | undefined;
+    const stopListening = (): void => {
+      entrance.stopAccepting();
+      requests = Promise.all(
+        transports.map((transport) => this.#try('Draining a transport', () => transport.drain?.())),
+      );
+    };
+    await Promise.all([
+      drain.keepPlayers(stopListening),
+      ...this.#started.map((plugin) =>
         this.#step(`Draining plugin ${plugin.name}`, () => plugin.drain?.(context), plugin.extraDrainMs),
       ),
-    );
+    ]);
     await services.beforeShutdown(services.all);
 
     layers.dispatcher.refusal = new GameError('UNAVAILABLE', SHUTDOWN.message);
-    await runtime
-      .within('drainTimeoutMs', 'Draining', Promise.all([calls.unfinished.idle(), requests]))
-      .catch((error) => {
-        runtime.log.logger.warn({ calls: calls.unfinished.size }, messageOf(error));
-        calls.abortAll(new GameError('UNAVAILABLE', `${SHUTDOWN.message}. ${messageOf(error)}`));
-      });
-    await entrance.closeAll();
-    await this.#step('Waiting for onSessionClosed', () => layers.sessionHooks.closing.idle());
+    await this.#finishCalls(requests);
+    await entrance.closeAll(Math.min(runtime.limits.closeTimeoutMs, drain.maxWaitMs));
+    layers.absentees.stop();
+    await this.#step('Running onSessionClosed', () => layers.sessionHooks.closing.idle());
 
     await layers.claims.releaseAll();
     timers.end();
@@ -137,13 +140,29 @@ export class Lifecycle {
     this.state = 'stopped';
   }
 
+  async #finishCalls(requests: Promise<unknown> | undefined): Promise<void> {
+    const { runtime, calls, '~drain': drain } = this.parts.layers;
+    const { sweep, clock, limits, log } = runtime;
+    const waitMs = Math.min(limits.drainTimeoutMs, drain.maxWaitMs);
+    const finished = Promise.all([calls.unfinished.idle(), requests]);
+    const describe = (): string => count(calls.unfinished.size, 'call', 'to end') ?? 'HTTP requests to end';
+    try {
+      const bounded = sweep.within(finished, waitMs, 'Draining', 'limits.drainTimeoutMs');
+      await drain.report(bounded, describe, clock.now() + waitMs, SLOW_MS);
+    } catch (error) {
+      log.logger.warn({ calls: calls.unfinished.size }, messageOf(error));
+      calls.abortAll(new GameError('UNAVAILABLE', `${SHUTDOWN.message}. ${messageOf(error)}`));
+    }
+  }
+
   #leaveSignals(): void {
     for (const signal of SIGNALS) process.off(signal, this.#onSignal);
   }
 
   #step(what: string, work: () => unknown, extraMs = 0): Promise<void> {
-    const { sweep, limits } = this.parts.layers.runtime;
-    return this.#try(what, () =>
+    const { runtime, '~drain': drain } = this.parts.layers;
+    const { sweep, limits } = runtime;
+    const step = this.#try(what, () =>
       sweep.within(
         Promise.resolve(work()),
         limits.lifecycleTimeoutMs + extraMs,
@@ -151,6 +170,8 @@ export class Lifecycle {
         'limits.lifecycleTimeoutMs',
       ),
     );
+    // A plugin that asks for more time says itself what it waits for.
+    return extraMs > 0 ? step : drain.report(step, () => `this step: ${what}`, undefined, SLOW_MS);
   }
 
   /** One part's failure must not keep the others from stopping. */

@@ -54,6 +54,8 @@ export interface Provider {
 /** All that an app does beyond its own process. Without a cluster, there is nothing beyond it. */
 export interface Network extends Arbiter, Elsewhere {
   readonly nodeId: string;
+  /** Sessions are on their way here from another gate, or their clients are. */
+  readonly '~expectsClients'?: boolean;
   /** The nodes that have a service, this one and those that are draining included. */
   providersOf(service: string): Provider[];
   /** Runs a `@Remote` method, here or elsewhere. */

@@ -2,6 +2,8 @@ import { messageOf } from '../codec/errors.js';
 import { Service } from '../component/service.js';
 import { Mailbox } from '../runtime/mailbox.js';
 import { didYouMean } from '../runtime/suggestion.js';
+import { served } from '../session/client-session.js';
+import { SLOW_MS } from './drain.js';
 import type { Layers } from './layers.js';
 
 type Phase = 'init' | 'afterInit' | 'beforeShutdown' | 'shutdown';
@@ -44,7 +46,8 @@ export class Services {
       }
       for (const service of services) container.add(service);
       this.layers.offerCodes(services.flatMap((service) => [...service.handlers.keys()]));
-      for (const session of index.byId.values()) sessionHooks.opened(session, services);
+      for (const session of Array.from(index.byId.values(), served))
+        if (!session['~unannounced']) sessionHooks.opened(session, services);
       for (const service of services) await this.#begin(service, 'afterInit');
     } catch (error) {
       await this.shutdown(services);
@@ -106,9 +109,11 @@ export class Services {
 
   /** One component's failure must not keep the others from stopping. */
   async #end(service: Service, phase: Phase): Promise<void> {
-    await this.#run(service, phase).catch((error: unknown) => {
-      this.layers.runtime.log.failure(`${service.name}.${phase}`, error);
-    });
+    const { runtime, '~drain': drain } = this.layers;
+    const what = `${service.name}.${phase}`;
+    await drain
+      .report(this.#run(service, phase), () => what, undefined, SLOW_MS)
+      .catch((error: unknown) => runtime.log.failure(what, error));
   }
 
   async #run(service: Service, phase: Phase, ...parameters: unknown[]): Promise<void> {

@@ -1,5 +1,6 @@
 import { checkValue, rule } from '../runtime/options.js';
 import { toReasonText } from '../session/base-session.js';
+import { served } from '../session/client-session.js';
 import type { SessionIndex } from '../session/session-index.js';
 import type { PushOptions, Session } from '../session/session.js';
 import type { Sessions, Users } from './app.js';
@@ -15,7 +16,7 @@ export function pushEverywhere(
 ): void {
   const message = layers.composer.push(route, body, undefined, options);
   const except = options?.except?.id;
-  for (const session of layers.clientsOf(uids)) if (session.id !== except) session.send(message);
+  for (const session of layers.clientsOf(uids)) if (session.id !== except) served(session).send(message);
   layers.network.push(message, uids, except);
 }
 
@@ -31,8 +32,9 @@ export function usersOf(layers: Layers): Users {
         rule('a string', (value) => typeof value === 'string'),
       );
       const reason = given === undefined ? undefined : toReasonText(given);
-      for (const session of layers.sessionsOf([uid])) session.kick(reason);
+      // The network goes first, since it looks at the sessions that are open here.
       layers.network.kick(uid, reason);
+      for (const session of layers.sessionsOf([uid])) served(session).kick(reason);
     },
   };
 }
@@ -42,8 +44,13 @@ export function sessionsOf(index: SessionIndex): Sessions {
     get size() {
       return index.byId.size;
     },
-    get: (id) => index.byId.get(id),
-    ofUser: (uid) => index.ofUser(uid),
-    [Symbol.iterator]: () => index.byId.values(),
+    get(id) {
+      const session = index.byId.get(id);
+      return session && served(session);
+    },
+    ofUser: (uid) => index.ofUser(uid).map(served),
+    *[Symbol.iterator]() {
+      for (const session of index.byId.values()) yield served(session);
+    },
   };
 }

@@ -1,17 +1,30 @@
 // The server that `kumquat dev` starts again after each change.
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Plugin } from '../app/index.js';
 import { Entry } from './entry.js';
 import { causeOf } from './output.js';
 
-/** A restart does not wait for matches to end. */
-const STOP_MS = 500;
+/** How long a restart waits for matches, for calls and for connections. Hooks get their time. */
+const WAIT_MS = 300;
+/** tsx's watcher kills a process that has not ended after 5 s. */
+const STOP_MS = 4500;
 
 const entry = new Entry((options) => {
+  const hurry: Plugin = { name: 'dev', start: ({ core }) => (core['~drain'].maxWaitMs = WAIT_MS) };
+  options.plugins = [hurry, ...(options.plugins ?? [])];
   options.reloadPages ??= true;
   options.handleSignals = false;
 });
-for (const signal of ['SIGINT', 'SIGTERM'] as const)
-  process.on(signal, () => void Promise.race([entry.stop(), sleep(STOP_MS)]).then(() => process.exit()));
+
+async function stop(): Promise<void> {
+  const stopped = await Promise.race([entry.stop().then(() => true), sleep(STOP_MS, false)]);
+  if (stopped) process.exit();
+  const text = `kumquat: the server's hooks had not ended ${STOP_MS} ms into its stop, so the rest of them did not run\n`;
+  process.stderr.write(text, () => process.exit());
+}
+
+let stopping: Promise<void> | undefined;
+for (const signal of ['SIGINT', 'SIGTERM'] as const) process.on(signal, () => void (stopping ??= stop()));
 
 entry.run(process.argv[2]!).catch((error: unknown) => {
   process.stderr.write(`kumquat: ${causeOf(error)}\nkumquat: waiting for a change\n`, () => process.exit(1));

@@ -1,14 +1,16 @@
-import { sessionLost, tryAgain, type ClientSession, type Core } from '../app/seam.js';
+import { ClientSession, sessionLost, tryAgain, type Core } from '../app/seam.js';
 import { fromErrorBody, toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
+import { SessionEnded } from '../codec/session-ended.js';
 import { ignore } from '../runtime/promises.js';
+import { sendCargo } from './departures.js';
 import type { Forwarder } from './forwarder.js';
 import { Frame, type Notices } from './frames.js';
 import type { Gates, Recording } from './gates.js';
 import type { Guests } from './guests.js';
 import { readField, readTextField } from './link/frame-writer.js';
-import { unpackIncoming, unpackSession } from './luggage.js';
+import { packPackets, unpackIncoming, unpackPackets, unpackSession } from './luggage.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
 
@@ -22,10 +24,17 @@ interface Arrival {
 
 type Answer = Omit<Notices['sought'], 'ask'>;
 
+/** How long a client that has been sent here is expected. */
+const EXPECTED_MS = 2000;
+/** Cargo with this id and an ask's number has the last packets of a session that has ended. No session's id begins so. */
+const LAST_OUTPUT = 'ask ';
+
 /** On the gate that a client has come to: finds its session among the other gates, and takes it over. */
 export class Arrivals {
   readonly #arriving = new Map<string, Arrival>();
-  readonly #asked = new Map<number, { peer: Peer; resolve(answer: Answer): void }>();
+  readonly #asked = new Map<number, { peer: Peer; cargo: Uint8Array[]; resolve(answer: Answer): void }>();
+  /** The ids of sessions that have come ahead of their clients, with the time until which those are expected. */
+  readonly #invited = new Map<string, number>();
   #lastAsk = 0;
 
   constructor(
@@ -37,15 +46,17 @@ export class Arrivals {
     private readonly self: { readonly draining: boolean },
     private readonly keepaliveMs: number,
   ) {
-    mesh.onNotice('seek', (peer, { ask, request }) => peer.tell('sought', { ask, ...this.#answer(request) }));
+    mesh.onNotice('seek', (peer, { ask, request }) => this.#onSeek(peer, ask, request));
     mesh.onNotice('sought', (_peer, { ask, ...answer }) => this.#asked.get(ask)?.resolve(answer));
-    mesh.onNotice('invite', (peer, { id }) => void this.#take(peer, id).catch(ignore));
+    mesh.onNotice('invite', (peer, { id }) => void this.#onInvite(peer, id).catch(ignore));
     mesh.onNotice('withheld', (peer, { id, error }) => this.#from(peer, id)?.settle(fromErrorBody(error)));
-    mesh.onFrame(
-      Frame.Cargo,
-      (peer, reader) =>
-        void this.#from(peer, readTextField(reader))?.cargo.push(Buffer.from(readField(reader))),
-    );
+    mesh.onFrame(Frame.Cargo, (peer, reader) => {
+      const id = readTextField(reader);
+      const holder = id.startsWith(LAST_OUTPUT)
+        ? this.#asked.get(Number(id.slice(LAST_OUTPUT.length)))
+        : this.#from(peer, id);
+      holder?.cargo.push(Buffer.from(readField(reader)));
+    });
     mesh.onNotice('session', (peer, notice) => {
       const arrival = this.#from(peer, notice.id);
       if (arrival) this.#adopt(notice, arrival);
@@ -63,6 +74,16 @@ export class Arrivals {
     return this.#arriving.size;
   }
 
+  /** Sessions are on their way here, or their clients are. */
+  get expectsClients(): boolean {
+    const now = this.core.runtime.clock.now();
+    const expected = ([id, until]: [string, number]): boolean => {
+      const session = this.core.index.byId.get(id);
+      return now < until && session?.['~state'] === 'local' && !session.connected;
+    };
+    return this.size > 0 || [...this.#invited].some(expected);
+  }
+
   async fetch(request: ResumeRequest): Promise<ClientSession> {
     await (this.#arriving.get(request.id)?.done ?? this.#seek(request));
     const session = this.core.absentees.find(request);
@@ -78,39 +99,68 @@ export class Arrivals {
       gates.map(async (peer) => {
         const ask = ++this.#lastAsk;
         peer.tell('seek', { ask, request });
-        const { here, error } = await new Promise<Answer>((resolve) =>
-          this.#asked.set(ask, { peer, resolve }),
+        const cargo: Uint8Array[] = [];
+        const { here, error, received } = await new Promise<Answer>((resolve) =>
+          this.#asked.set(ask, { peer, cargo, resolve }),
         );
         this.#asked.delete(ask);
-        if (error) errors.push(fromErrorBody(error));
+        const refusal = error && fromErrorBody(error);
+        if (refusal)
+          errors.push(
+            received === undefined ? refusal : new SessionEnded(refusal, unpackPackets(cargo), received),
+          );
         if (!here) throw new Error('not there');
         return peer;
       }),
     ).catch(ignore);
     if (holder) return this.#take(holder, request.id);
-    if (this.core.index.byId.has(request.id)) return undefined;
-    const { error: own } = this.#answer(request);
-    const verdict =
-      errors.find(({ code }) => code !== 'UNAVAILABLE') ?? errors[0] ?? (own && fromErrorBody(own));
+    const own = this.#look(request);
+    if (own instanceof ClientSession) return undefined;
+    const verdict = errors.find(({ code }) => code !== 'UNAVAILABLE') ?? errors[0] ?? own;
     throw verdict ?? (this.mesh.complete ? sessionLost() : tryAgain('a node cannot be reached'));
   }
 
-  #answer(request: ResumeRequest): Answer {
+  /** The session if it is here, or why it cannot be resumed if that is known here. */
+  #look(request: ResumeRequest): ClientSession | GameError | undefined {
     const { absentees } = this.core;
     try {
-      if (absentees.find(request)) return { here: true };
-      if (this.#arriving.has(request.id) || absentees.hasJustMoved(request.id, this.keepaliveMs))
-        throw tryAgain('it is moving to another gate');
-      return {};
+      const session = absentees.find(request);
+      const moving = this.#arriving.has(request.id) || absentees.hasJustMoved(request.id, this.keepaliveMs);
+      return session ?? (moving ? tryAgain('it is moving to another gate') : undefined);
     } catch (error) {
-      return { error: toErrorBody(error as GameError) };
+      return error as GameError;
     }
+  }
+
+  #onSeek(peer: Peer, ask: number, request: ResumeRequest): void {
+    const found = this.#look(request);
+    if (!(found instanceof Error)) return peer.tell('sought', { ask, here: found && true });
+    if (!(found instanceof SessionEnded) || found.missed.length === 0)
+      return peer.tell('sought', { ask, error: toErrorBody(found) });
+    if (peer.link.congested)
+      return peer.tell('sought', { ask, error: toErrorBody(tryAgain('a link is busy')) });
+    for (const part of packPackets(found.missed)) sendCargo(peer, LAST_OUTPUT + ask, part);
+    peer.tell('sought', { ask, error: toErrorBody(found), received: found.received });
+  }
+
+  async #onInvite(from: Peer, id: string): Promise<void> {
+    if (this.self.draining) return;
+    await this.#take(from, id);
+    const now = this.core.runtime.clock.now();
+    for (const [earlier, until] of this.#invited) {
+      if (until > now) break;
+      this.#invited.delete(earlier);
+    }
+    this.#invited.delete(id);
+    this.#invited.set(id, now + EXPECTED_MS);
   }
 
   #take(from: Peer, id: string): Promise<void> {
     const known = this.#arriving.get(id);
     if (known) return known.done;
-    if (this.self.draining || from.link.closed) return Promise.reject(tryAgain('a gate is stopping'));
+    // Two gates that both have nowhere to send their players take them back through either.
+    const takes = !this.self.draining || (from.offer.draining && this.core['~drain'].keepsPlayers);
+    if (!takes || from.link.closed) return Promise.reject(tryAgain('a gate is stopping'));
     const recording = this.gates.record();
     let settle!: Arrival['settle'];
     const done = new Promise<void>((resolve, reject) => {
@@ -132,26 +182,55 @@ export class Arrivals {
   }
 
   #adopt(notice: Notices['session'], { cargo, recording }: Arrival): void {
-    const { core, forwarder } = this;
+    const { core, forwarder, mesh } = this;
+    const { id, visits, calls } = notice;
     const now = core.runtime.clock.now();
-    const held = this.guests.makeWayFor(notice.id);
+    const before = this.guests.awaiting(id)?.session;
+    if (before) core.index.remove(before);
     const session = unpackSession(core, notice, cargo);
-    for (const message of held) session.send(message);
     forwarder.lastNumber = Math.max(forwarder.lastNumber, notice.lastCall);
-    for (const visit of notice.visits) {
-      forwarder.visits.adopt(
-        session,
-        visit,
-        [...this.mesh.peers.values()].find(({ record }) => record.instance === visit.instance),
-      );
+    for (const visit of visits) {
+      const peer = mesh.withInstance(visit.instance);
+      forwarder.visits.adopt(session, visit, peer === mesh.self && !before ? undefined : peer);
     }
+    this.#serveAsBackend(session);
     // The call that has the turn takes it again, before this gate's own hooks and the calls that wait.
-    for (const call of notice.calls)
+    for (const call of calls)
       if (call.sent) forwarder.rejoin(session, unpackIncoming(call, cargo, now), call.sent);
     session.open();
     session.awaitClient(Math.max(notice.windowMs, this.keepaliveMs));
     this.gates.catchUp(session, recording, notice.marks, notice.loginStamp);
-    for (const call of notice.calls)
+    for (const call of calls)
       if (!call.sent) core.dispatcher.admit(session, unpackIncoming(call, cargo, now));
+  }
+
+  /**
+   * If this node's components, or the same ones on another node, have dealings with the session, those go on where they
+   * are. So this gate does not run its routes directly: it treats its own services as one more backend.
+   */
+  #serveAsBackend(session: ClientSession): void {
+    const { core, forwarder, mesh } = this;
+    const own = core.container.services.map(({ name }) => name);
+    const visits = forwarder.visits.of(session);
+    const shares = visits.some(
+      ({ peer, formerGate, services }) =>
+        peer === mesh.self ||
+        own.some((name) => (formerGate ? peer.offer.services.includes(name) : services.has(name))),
+    );
+    if (!shares) return;
+    const visit = forwarder.visits.open(session, mesh.self);
+    visit.sync();
+    mesh.flushSelf();
+    const attachment = this.guests.at(mesh.self, visit.handle)!;
+    visit.sharesData = true;
+    session['~shareData'](attachment.session);
+    session['~served'] = attachment.session;
+    session['~unannounced'] = true;
+    // While its former gate has all that this node has, the components here need not hear of it.
+    const covered = visits.some(
+      ({ peer, formerGate }) =>
+        formerGate && peer !== mesh.self && own.every((name) => peer.offer.services.includes(name)),
+    );
+    if (!covered) attachment.announce();
   }
 }

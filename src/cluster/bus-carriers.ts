@@ -28,8 +28,10 @@ export interface BusCarrier {
 
 /** Over the links, to the nodes that have said that they subscribe. */
 export function linkBus(mesh: Mesh): BusCarrier {
+  let settings: LinkSettings;
   return {
-    start(_settings, local) {
+    start(given, local) {
+      settings = given;
       mesh.on('join', (peer) => peer.tell('topics', { add: [...local.topics], remove: [] }));
       mesh.onNotice('topics', ({ topics }, { add, remove }) => {
         for (const topic of add) topics.add(topic);
@@ -41,9 +43,13 @@ export function linkBus(mesh: Mesh): BusCarrier {
       });
     },
     publish(topic, value) {
-      for (const { topics, writer } of mesh.peers.values()) {
-        if (topics.has(topic))
-          writer.begin(Frame.Publish).varint(jsonFlag(value)).field(topic).field(value).end();
+      for (const peer of mesh.peers.values()) {
+        if (!peer.topics.has(topic)) continue;
+        // To close the link would lose these publications too, and every session's rooms on it.
+        if (peer.nearLimit) {
+          const text = `A link is nearly at option "maxLinkBytes" (${settings.maxLinkBytes}), so its node misses a publication`;
+          settings.runtime.log.limited('warn', 'bus', { topic, node: peer.id }, text);
+        } else peer.writer.begin(Frame.Publish).varint(jsonFlag(value)).field(topic).field(value).end();
       }
     },
     setSubscribed(topic, subscribed) {

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import type { Session } from '../app/index.js';
 import type {
+  BaseSession,
   ClientEndpoint,
   ClientSession,
   Core,
@@ -15,6 +16,7 @@ import { GameError } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
 import { ignore } from '../runtime/promises.js';
 import { Arrivals } from './arrivals.js';
+import { attachmentOf } from './attachment.js';
 import { linkBus, type BusCarrier } from './bus-carriers.js';
 import { ClusterRpc } from './cluster-rpc.js';
 import { Departures } from './departures.js';
@@ -31,7 +33,6 @@ import { Placement } from './placement.js';
 import { embeddedRegistry } from './registry/embedded-registry.js';
 import { Lease } from './registry/lease.js';
 import type { Registry } from './registry/registry.js';
-import { RemoteSession } from './remote-session.js';
 import { Router } from './router.js';
 
 const LOAD_REPORT_MS = 1000;
@@ -88,7 +89,7 @@ export class ClusterNode implements Network {
     this.#gates = new Gates(core, mesh);
     this.#bus = options.bus ?? linkBus(mesh);
     this.#guests = new Guests(core, mesh, this.#self, keepaliveMs);
-    this.#departures = new Departures(core, mesh, this.#forwarder, this.#gates, this.#self);
+    this.#departures = new Departures(core, mesh, this.#forwarder, this.#gates, this.#guests, this.#self);
     this.#arrivals = new Arrivals(
       core,
       mesh,
@@ -137,6 +138,11 @@ export class ClusterNode implements Network {
       await sweep.sleep(0);
   }
 
+  /** The longest that `drain` takes. */
+  get drainMs(): number {
+    return Math.max(this.core.runtime.limits.drainTimeoutMs, this.core['~drain'].matchTimeoutMs ?? 0);
+  }
+
   drain(): Promise<void> {
     this.#self.draining = true;
     this.onChange();
@@ -167,6 +173,14 @@ export class ClusterNode implements Network {
 
   endpointFor(route: string): ClientEndpoint | undefined {
     return this.#forwarder.endpointFor(route);
+  }
+
+  '~relayFor'(endpoint: ClientEndpoint): ClientEndpoint {
+    return this.#forwarder.relayFor(endpoint);
+  }
+
+  get '~expectsClients'(): boolean {
+    return this.#arrivals.expectsClients;
   }
 
   call(request: RpcRequest): Promise<Payload> {
@@ -231,7 +245,8 @@ export class ClusterNode implements Network {
     const offer = gate === this.nodeId ? this.#offer() : this.mesh.peers.get(gate)?.offer;
     if (!offer?.clientUrl || offer.draining)
       throw new GameError('UNAVAILABLE', `No gate "${gate}" is taking clients`);
-    if (session instanceof RemoteSession) session.tell('redirect', { gate });
+    const attachment = attachmentOf(session as BaseSession);
+    if (attachment) attachment.tell('redirect', { gate });
     else this.#departures.redirect(session as ClientSession, gate);
   }
 

@@ -182,9 +182,16 @@ export class ClusterRpc {
     const [number, flags, leftMs] = [reader.varint(), reader.varint(), reader.varint()];
     const answer = (answerFlags: number, payload: Payload): void =>
       peer.writer.begin(Frame.RpcAnswer).varint(number).varint(answerFlags).field(payload).end();
+    // Many large answers or items at once would pass `maxLinkBytes`, and close a link that is only busy.
+    let waiting: Promise<void> | undefined;
+    const answerInTurn = (answerFlags: number, payload: Payload): Promise<void> | undefined => {
+      if (!waiting && peer.hasRoomFor(payload)) return void answer(answerFlags, payload);
+      const write = (): unknown => request.abandoned ?? answer(answerFlags, payload);
+      return (waiting = peer.writeInTurn({}, write));
+    };
     const relay = (wanted: number, interim: Interim): ((value: Payload) => void) | undefined =>
       (flags >> EXTRA_SHIFT) & wanted
-        ? (value) => answer(jsonFlag(value) | (interim << EXTRA_SHIFT), value)
+        ? (value) => void answerInTurn(jsonFlag(value) | (interim << EXTRA_SHIFT), value)
         : undefined;
     const request: RpcRequest = {
       sink: {
@@ -206,18 +213,20 @@ export class ClusterRpc {
     }
     const { served } = this.#exchanges.get(peer)!;
 
-    const fail = (error: GameError): void => answer(Flag.Error, JSON.stringify(toErrorBody(error)));
+    const fail = async (error: GameError): Promise<void> => {
+      await waiting;
+      answer(Flag.Error, JSON.stringify(toErrorBody(error)));
+    };
     served.set(number, request);
     this.#runHere(request)
       .then(async (outcome) => {
         if (isBounce(outcome)) return peer.tell('rpcBounce', { call: number, owner: outcome.owner });
-        for (let room; !request.abandoned && (room = peer.roomFor(outcome));) await room;
-        if (!request.abandoned) answer(jsonFlag(outcome), outcome);
+        if (!request.abandoned) await answerInTurn(jsonFlag(outcome), outcome);
       }, fail)
       .finally(() => served.delete(number))
       .catch((error: unknown) => {
         runtime.log.failure('Sending the answer to an RPC', error, { route: request.route });
-        fail(internalError());
+        return fail(internalError());
       });
   }
 

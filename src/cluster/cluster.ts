@@ -77,6 +77,10 @@ export function cluster(options: ClusterOptions = {}): Cluster {
       }
       return node.start();
     },
+    // A gate with nowhere to send its players keeps them for as long as their matches may last.
+    get extraDrainMs() {
+      return node?.drainMs;
+    },
     drain: ({ core }) => core === owner && node?.drain(),
     stop: ({ core }) => core === owner && node?.stop(),
   };

@@ -1,33 +1,62 @@
-import { ClientCall, ClientSession, kickPacket, sessionLost, tryAgain, type Core } from '../app/seam.js';
+import {
+  ClientCall,
+  ClientSession,
+  kickPacket,
+  serviceOf,
+  sessionLost,
+  tryAgain,
+  type Core,
+} from '../app/seam.js';
 import { toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
+import { count } from '../runtime/log.js';
 import { isLoopback } from './address.js';
+import { GuestCall, attachmentOf, type Attachment } from './attachment.js';
 import { Errand } from './errand.js';
 import type { Forwarder } from './forwarder.js';
 import { Frame, type Marks } from './frames.js';
 import type { Gates } from './gates.js';
-import { packIncoming, packReplay, packSession, type PackedCall } from './luggage.js';
+import type { Guests } from './guests.js';
+import {
+  packIncoming,
+  packPackets,
+  packSent,
+  packSession,
+  type PackedCall,
+  type PackedVisit,
+} from './luggage.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
 
 const INVITE_AGAIN_MS = 1000;
 
-/** The calls that this gate's own components have. */
-function runningHere({ calls, mailbox }: ClientSession): ClientCall[] {
-  const waiting = new Set<unknown>(mailbox.waiting());
-  return (calls as ClientCall[]).filter((call) => !call.delegate && !waiting.has(call));
+/** A session's unfinished calls, once none of them can change by itself. */
+interface CallsAtRest {
+  /** Those that this node's own components or rooms have. */
+  readonly running: readonly ClientCall[];
+  /** Those that backends have, and then those that wait, in order. */
+  readonly others: readonly ClientCall[];
+}
+
+export function sendCargo(gate: Peer, id: string, bytes: Uint8Array): void {
+  gate.writer.begin(Frame.Cargo).field(id).field(bytes).end();
 }
 
 /**
- * On the gate that has a session: hands it to another. The session first comes to rest: its queue pauses, its backends
- * hold their output, and what runs on this gate ends. Then all of it leaves in one turn.
+ * On the gate that has a session: hands it to another. The session first comes to rest: its queue pauses, and its backends
+ * hold their output. Then all that a gate has of it leaves in one turn. If this node's own game code has dealings with the
+ * session, the node goes on as its backend, with the same object and the calls that are running.
  */
 export class Departures {
+  /** Sessions that have been handed over, and whose last output here still waits for a hook. */
+  #packing = 0;
+
   constructor(
     private readonly core: Core,
     private readonly mesh: Mesh,
     private readonly forwarder: Forwarder,
     private readonly gates: Gates,
+    private readonly guests: Guests,
     private readonly self: { readonly draining: boolean },
   ) {
     mesh.onNotice('take', (peer, { id, marks }) => {
@@ -38,7 +67,7 @@ export class Departures {
         });
       });
     });
-    forwarder.visits.onNotice(mesh, 'paused', (visit) => (visit.paused = true));
+    forwarder.visits.onNotice(mesh, 'paused', (visit) => visit.pausing--);
     forwarder.visits.onNotice(mesh, 'redirect', ({ session }, { gate }) => this.redirect(session, gate));
   }
 
@@ -59,25 +88,27 @@ export class Departures {
   }
 
   /** Hands every session that can be resumed to the other gates, for as long as there are any. */
-  async drain(arriving: () => number): Promise<void> {
+  drain(arriving: () => number): Promise<void> {
+    const describe = (): string | undefined =>
+      count(this.#openGates().length > 0 ? this.#movable().length : 0, 'session', 'to move to other gates');
+    return this.core['~drain'].report(this.#drain(arriving), describe);
+  }
+
+  async #drain(arriving: () => number): Promise<void> {
     const { clock, limits, sweep } = this.core.runtime;
+    const drain = this.core['~drain'];
     const invitedAt = new WeakMap<ClientSession, number>();
-    for (const until = clock.now() + limits.drainTimeoutMs; clock.now() < until; await sweep.sleep(0)) {
-      const open = [...this.mesh.peers.values()].filter(({ offer }) => offer.gate && !offer.draining);
-      const left = this.core.clientsOf(undefined).filter((session) => session.resumption);
-      if (
-        arriving() === 0 &&
-        (left.length === 0 || (open.length === 0 && !left.some(({ mailbox }) => mailbox.paused)))
-      )
-        return;
+    const until = clock.now() + Math.min(limits.drainTimeoutMs, drain.maxWaitMs);
+    // While this gate keeps players, one that starts can still take them.
+    for (; clock.now() < until || drain.keepsPlayers; await sweep.sleep(0)) {
+      const open = this.#openGates();
+      if (open.length === 0 && drain.keepsPlayers) continue;
+      const left = this.#movable();
+      const due = open.length > 0 ? left.length > 0 : left.some((session) => session['~state'] === 'moving');
+      if (!due && !drain.keepsPlayers && arriving() + this.#packing === 0) return;
       for (const session of open.length > 0 ? left : []) {
-        // The client stays connected while a call runs here, for as long as that leaves time to move.
-        if (
-          runningHere(session).some((call) => !call.streaming) &&
-          clock.now() < until - limits.drainTimeoutMs / 2
-        )
+        if (session['~state'] === 'moving' || clock.now() < (invitedAt.get(session) ?? 0) + INVITE_AGAIN_MS)
           continue;
-        if (session.mailbox.paused || clock.now() < (invitedAt.get(session) ?? 0) + INVITE_AGAIN_MS) continue;
         invitedAt.set(session, clock.now());
         const gate = open.reduce((a, b) => (a.offer.load + a.assigned <= b.offer.load + b.assigned ? a : b));
         gate.assigned++;
@@ -86,11 +117,18 @@ export class Departures {
     }
   }
 
+  #openGates(): Peer[] {
+    return [...this.mesh.peers.values()].filter(({ offer }) => offer.gate && !offer.draining);
+  }
+
+  #movable(): ClientSession[] {
+    return this.core.clientsOf(undefined).filter((session) => session.resumption);
+  }
+
   async #give(gate: Peer, id: string, marks: Marks): Promise<void> {
     const session = this.core.index.byId.get(id);
-    if (!(session instanceof ClientSession) || !session.resumption)
-      throw tryAgain('it has just ended or moved');
-    if (session.mailbox.paused) throw tryAgain('it is moving to another gate');
+    if (!(session instanceof ClientSession) || !session.resumption || session['~state'] !== 'local')
+      throw tryAgain('it is moving, or has just ended');
     try {
       JSON.stringify(session.data);
     } catch (error) {
@@ -99,87 +137,125 @@ export class Departures {
       session.end({ code: lost.code, message: lost.message });
       throw lost;
     }
-    this.#bringToRest(session, gate);
+    // A listener's own URL is of use only to a client on the same machine.
+    const { clientUrl, clientUrlIsPublic } = gate.offer;
+    const url = clientUrlIsPublic || isLoopback(session.client.address) ? clientUrl : undefined;
+    const kick = kickPacket({ code: 'MOVED', message: 'The gate is stopping', url });
+    session['~beginMove'](this.self.draining ? kick : undefined);
+    for (const visit of this.forwarder.visits.of(session)) visit.pause();
     try {
-      await this.#ship(session, gate, marks);
+      await this.#move(session, gate, marks);
     } catch (error) {
-      for (const visit of this.forwarder.visits.of(session)) visit.adopt();
-      session.mailbox.unpause();
-      for (const { delegate } of session.calls as ClientCall[])
+      if (!session.closeReason) for (const visit of this.forwarder.visits.of(session)) visit.adopt();
+      session['~cancelMove']();
+      for (const { delegate } of [...session.calls] as ClientCall[])
         if (delegate instanceof Errand) delegate.unpark();
       throw error;
     }
   }
 
-  #bringToRest(session: ClientSession, gate: Peer): void {
-    // A listener's own URL is of use only to a client on the same machine.
-    const { clientUrl, clientUrlIsPublic } = gate.offer;
-    const url = clientUrlIsPublic || isLoopback(session.client.address) ? clientUrl : undefined;
-    session.mailbox.paused = true;
-    session.drop(
-      this.self.draining ? kickPacket({ code: 'MOVED', message: 'The gate is stopping', url }) : undefined,
-    );
-    for (const { peer, handle } of this.forwarder.visits.of(session)) peer.tell('pause', { handle });
-  }
-
-  async #ship(session: ClientSession, gate: Peer, marks: Marks): Promise<void> {
+  async #move(session: ClientSession, gate: Peer, marks: Marks): Promise<void> {
     const { clock, sweep, limits } = this.core.runtime;
-    const startedAt = clock.now();
+    const until = clock.now() + 2 * limits.handlerTimeoutMs;
+    // The bodies of its calls go ahead, as the link has room.
     const cargo = new Map<ClientCall, number>();
-    const load = (bytes: Uint8Array): void =>
-      gate.writer.begin(Frame.Cargo).field(session.id).field(bytes).end();
-    let calls: ClientCall[] | undefined;
     for (; ; await sweep.sleep(0)) {
-      const { closeReason } = session;
-      if (closeReason)
-        throw closeReason.code === 'DISCONNECTED'
-          ? sessionLost()
-          : new GameError(closeReason.code, closeReason.message, { ended: true });
-      if (gate.link.closed || clock.now() > startedAt + 2 * limits.handlerTimeoutMs)
-        throw tryAgain('its calls did not come to rest');
-      const overdue = clock.now() > startedAt + limits.resumeWindowMs / 3;
-      for (const call of runningHere(session)) {
-        if (overdue || call.streaming)
-          call.abort(new GameError('UNAVAILABLE', `${call.route} ran on a gate that the session has left`));
-      }
-      calls = this.#callsAtRest(session);
+      // Asked again, this gate also has the packets that the client missed.
+      if (session.closeReason) throw tryAgain('it has just ended');
+      if (gate.link.closed || clock.now() > until) throw tryAgain('its calls did not come to rest');
+      const calls = this.#callsAtRest(session);
       // The other gate has seen pushes that are still on their way here, and they must be in the luggage.
       if (!calls || !this.gates.hasSeen(marks)) continue;
-      for (const call of calls) {
+      for (const call of [...calls.running, ...calls.others]) {
         if (cargo.has(call) || gate.link.congested) continue;
         cargo.set(call, cargo.size);
-        load(call.incoming.body);
+        sendCargo(gate, session.id, call.incoming.body);
       }
-      if (!gate.link.congested) break;
+      if (!gate.link.congested) return this.#handOver(session, gate, calls, cargo);
+    }
+  }
+
+  #callsAtRest(session: ClientSession): CallsAtRest | undefined {
+    if (session['~inputWaits'] || this.forwarder.visits.of(session).some(({ pausing }) => pausing > 0))
+      return undefined;
+    const tasks = session.mailbox.waiting();
+    const waiting = new Set(tasks.filter((task) => task instanceof ClientCall));
+    const started = (session.calls as ClientCall[]).filter((call) => !waiting.has(call));
+    const sent = started.filter(({ delegate }) => delegate);
+    if (sent.some(({ delegate }) => (delegate as Errand).settled)) return undefined;
+    // If the session does not stay here, what an `onSessionOpened` that is running puts in its data must leave with it.
+    if (!session['~inUse'] && session.work.size > started.length + tasks.length) return undefined;
+    return { running: started.filter(({ delegate }) => !delegate), others: [...sent, ...waiting] };
+  }
+
+  /** Nothing here awaits, and nothing throws once the session has been packed. */
+  #handOver(
+    session: ClientSession,
+    gate: Peer,
+    { running, others }: CallsAtRest,
+    cargo: Map<ClientCall, number>,
+  ): void {
+    const { core, forwarder, gates, mesh } = this;
+    const now = core.runtime.clock.now();
+    const luggage = {
+      ...packSession(session, cargo.size, now),
+      marks: gates.marks,
+      loginStamp: gates.stampOf(session),
+    };
+    const pack = (call: ClientCall, sent: PackedCall['sent']): PackedCall => ({
+      incoming: packIncoming(call, now),
+      cargo: cargo.get(call)!,
+      sent,
+    });
+    const served = session['~served'];
+    const attachment =
+      !served && (session['~inUse'] || running.length > 0) ? this.guests.keep(session, gate) : undefined;
+    const calls = [
+      ...running.map((call) => {
+        const guest = new GuestCall(attachment!, ++forwarder.lastNumber);
+        const packed = pack(call, packSent(call, mesh.record.instance, guest.number, undefined, now));
+        (guest.call = call)['~reassign'](guest, guest.number);
+        session['~noteCall'](serviceOf(call.route));
+        return packed;
+      }),
+      ...others.map((call) => pack(call, (call.delegate as Errand | undefined)?.pack(now))),
+    ];
+    for (const visit of forwarder.visits.of(session))
+      if (visit.peer === mesh.self) visit.formerGate = served!['~inUse'];
+    const visits = forwarder.visits.of(session).map((visit) => visit.pack());
+    const former = forwarder.visits.handOver(session);
+    if (attachment) visits.push(this.#packOwnVisit(attachment));
+    // The new gate has them now, and answers them.
+    for (const call of others) {
+      call.answered = true;
+      session.mailbox.withdraw(call);
+      call.abort(new GameError('CANCELLED', 'The session has moved'));
     }
 
-    const now = clock.now();
-    const { visits } = this.forwarder;
-    for (const part of packReplay(session)) load(part);
-    gate.tell('session', {
-      ...packSession(session, cargo.size, now),
-      visits: visits.of(session).map((visit) => visit.pack()),
-      calls: calls.map((call): PackedCall => ({
-        incoming: packIncoming(call, now),
-        cargo: cargo.get(call)!,
-        sent: (call.delegate as Errand | undefined)?.pack(now),
-      })),
-      lastCall: this.forwarder.lastNumber,
-      marks: this.gates.marks,
-      loginStamp: this.gates.stampOf(session),
+    const lastCall = forwarder.lastNumber;
+    this.#packing++;
+    session['~finishMove'](attachment, () => {
+      const resumption = session.resumption!;
+      this.#packing--;
+      for (const part of packPackets(resumption.replay.packets())) sendCargo(gate, session.id, part);
+      gate.tell('session', { ...luggage, resumption: resumption.state, visits, calls, lastCall });
+      for (const { peer, handle } of former) peer.tell('moved', { handle });
+      if (attachment) this.guests.awaitGate(attachment);
     });
-    visits.handOver(session);
-    session.end({ code: 'MOVED', message: 'The session moved to another gate' });
-    for (const { delegate } of calls) if (delegate instanceof Errand) delegate.resolve();
+    attachment?.hold();
+    if (served) attachmentOf(served)!.leaveOwnGate();
     session.mailbox.unpause();
   }
 
-  /** The session's calls in the order that they must go on, once nothing of it runs on this gate. */
-  #callsAtRest(session: ClientSession): ClientCall[] | undefined {
-    const errands = (session.calls as ClientCall[]).filter((call) => call.delegate);
-    const waiting = session.mailbox.waiting();
-    const resting = session.work.size === errands.length + waiting.length && !session.outputWaits;
-    if (!resting || !this.forwarder.visits.of(session).every((visit) => visit.paused)) return undefined;
-    return [...errands, ...waiting.filter((task) => task instanceof ClientCall)];
+  #packOwnVisit({ session, data }: Attachment): PackedVisit {
+    data.diff(session.usedData);
+    return {
+      instance: this.mesh.record.instance,
+      services: [...session['~services']],
+      known: data.pack(),
+      patches: 0,
+      seated: session['~seats'] > 0,
+      formerGate: true,
+    };
   }
 }

@@ -1,7 +1,7 @@
 import type { ClientCall, Delegate } from '../app/seam.js';
 import { toErrorBody } from '../codec/error-body.js';
 import type { GameError } from '../codec/errors.js';
-import type { PackedCall } from './luggage.js';
+import { packSent, type PackedCall } from './luggage.js';
 import type { Destination, Providers } from './router.js';
 import type { SentCall, Visit } from './visit.js';
 
@@ -12,16 +12,28 @@ export class Errand implements SentCall, Delegate {
   bounces = 0;
   /** It was about to be sent when its session began to move. */
   parked = false;
+  /** It has its outcome, and its call is about to finish. */
+  settled = false;
 
   constructor(
     private readonly sender: { send(errand: Errand, hasWaited?: boolean): void },
     readonly number: number,
     readonly call: ClientCall,
     readonly providers: Providers,
-    readonly resolve: () => void,
-    readonly reject: (error: unknown) => void,
+    private readonly onResolved: () => void,
+    private readonly onRejected: (error: unknown) => void,
   ) {
     call.delegate = this;
+  }
+
+  resolve(): void {
+    this.settled = true;
+    this.onResolved();
+  }
+
+  reject(error: unknown): void {
+    this.settled = true;
+    this.onRejected(error);
   }
 
   /** The visit whose backend has the call now. */
@@ -57,18 +69,10 @@ export class Errand implements SentCall, Delegate {
   }
 
   pack(now: number): PackedCall['sent'] {
-    const { call, number } = this;
     const instance = this.#holder?.peer.record.instance;
-    if (instance === undefined) return undefined;
-    const { answered, owed } = call;
-    return {
-      instance,
-      number,
-      key: this.destination?.key,
-      leftMs: call.streaming ? null : call.deadline - now,
-      answered,
-      owed,
-    };
+    return instance === undefined
+      ? undefined
+      : packSent(this.call, instance, this.number, this.destination?.key, now);
   }
 
   #tellCancel(reason: GameError, keepTurn: boolean): void {

@@ -14,16 +14,19 @@ import { MessageType, type Interim } from '../codec/message.js';
 import type { ByteReader } from '../codec/varint.js';
 import { WorkCount } from '../runtime/promises.js';
 import { SWEEP_STEP_MS } from '../runtime/sweep.js';
+import { attachmentOf } from './attachment.js';
 import { Errand } from './errand.js';
-import { EXTRA_SHIFT, Flag, Frame, readHeaders } from './frames.js';
+import { EXTRA_SHIFT, Flag, Frame, readHeaders, type Offer } from './frames.js';
 import { readField, readTextField } from './link/frame-writer.js';
 import type { PackedCall } from './luggage.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
 import type { Placement } from './placement.js';
-import { Providers, type Router } from './router.js';
+import { Providers, type Destination, type Router } from './router.js';
 import type { Visit } from './visit.js';
 import { Visits } from './visits.js';
+
+const RAW = outputSpec('raw', undefined);
 
 /** Reads the body of an `Answer`, a `Push` or a `Fanout` into a message. It is never decoded. */
 function fillRelayed(message: Outgoing, flags: number, body: Uint8Array): Outgoing {
@@ -49,13 +52,15 @@ const lostCall = (route: string): GameError =>
   new GameError('UNAVAILABLE', `The node that was running ${route} has gone`);
 
 /** It may have run, so it is never sent again. */
-const failLost = ({ reject, call }: Errand): void => reject(lostCall(call.route));
+const failLost = (errand: Errand): void => errand.reject(lostCall(errand.call.route));
 
 /** On a gate: sends calls to backends, and their answers and pushes to clients. */
 export class Forwarder {
   readonly visits: Visits<Errand>;
   /** A route stays when its last node goes, so that it is then `UNAVAILABLE` and not `NOT_FOUND`. */
   readonly #routes = new Map<string, { endpoint: ClientEndpoint; providers: Providers }>();
+  /** For each of this node's own handlers, the endpoint that reaches it over the node's link to itself. */
+  readonly #relays = new WeakMap<ClientEndpoint, ClientEndpoint>();
   readonly #calls = new WorkCount();
   /** Calls are numbered, and a number is not used again by any gate that has the session. */
   lastNumber = 0;
@@ -83,6 +88,7 @@ export class Forwarder {
     this.visits.onNotice(mesh, 'left', (visit, { mayHaveRun }) =>
       this.#lose(visit, mayHaveRun ? failLost : (errand) => this.send(errand)),
     );
+    this.visits.onNotice(mesh, 'seated', (visit, { seated }) => visit.setSeated(seated));
     this.visits.onNotice(mesh, 'streaming', (visit, { call }) => visit.find(call)?.call.beginStreaming());
     this.visits.onNotice(mesh, 'bounce', (visit, { call, owner }) => this.#onBounce(visit.take(call), owner));
   }
@@ -91,20 +97,32 @@ export class Forwarder {
     return this.#routes.get(route)?.endpoint;
   }
 
+  /** For a session that this node serves as a backend would. An endpoint of another node needs no relay. */
+  relayFor(endpoint: ClientEndpoint): ClientEndpoint {
+    const { route } = endpoint;
+    if (endpoint !== this.core.container.handlers.get(route)) return endpoint;
+    let relay = this.#relays.get(endpoint);
+    if (!relay) {
+      const none = new Providers(route);
+      this.#relays.set(
+        endpoint,
+        (relay = this.#endpoint(route, endpoint, () => this.#routes.get(route)?.providers ?? none)),
+      );
+    }
+    return relay;
+  }
+
   /** Routes a call and sends it, or lets it wait for room on the link: its body is already counted on the gate. */
   send(errand: Errand, hasWaited = false): void {
     const { call, providers } = errand;
     if (call.finished) return;
     // Cancelled while it was being bounced.
     if (call.answered || call.session.thrownOut) return errand.resolve();
-    errand.parked = call.session.mailbox.paused;
+    errand.parked = call.session['~state'] === 'moving';
     if (errand.parked) return;
     try {
       if (!hasWaited || errand.destination?.peer.link.closed) {
-        const last = this.visits
-          .of(call.session)
-          .findLast((visit) => visit.services.has(providers.service) && !visit.peer.offer.draining);
-        errand.destination = this.router.route(call, providers, last?.peer);
+        errand.destination = this.#route(call, providers);
         if (errand.destination.peer.busy) return void errand.destination.peer.waiting.add(errand);
       }
       const { peer, key } = errand.destination!;
@@ -119,14 +137,18 @@ export class Forwarder {
 
   /** Takes up a call that another gate had sent to a backend. */
   rejoin(session: ClientSession, incoming: Incoming, sent: NonNullable<PackedCall['sent']>): void {
-    const { dispatcher, runtime } = this.core;
+    const { container, dispatcher, runtime } = this.core;
     const visit = this.visits.of(session).find(({ peer }) => peer.record.instance === sent.instance);
-    const known = this.#routes.get(incoming.route);
-    if (!visit || !known)
-      return sent.answered ? undefined : dispatcher.refuse(session, incoming, lostCall(incoming.route));
+    const { route } = incoming;
+    const known = this.#routes.get(route);
+    const own = visit?.peer === this.mesh.self && container.handlers.get(route);
+    const endpoint = own ? this.relayFor(own) : known?.endpoint;
+    if (!visit || !endpoint)
+      return sent.answered ? undefined : dispatcher.refuse(session, incoming, lostCall(route));
+    const providers = known?.providers ?? new Providers(route);
     const run = (call: ClientCall): Promise<void> =>
       new Promise((resolve, reject) => {
-        const errand = new Errand(this, sent.number, call, known.providers, resolve, reject);
+        const errand = new Errand(this, sent.number, call, providers, resolve, reject);
         errand.destination = { peer: visit.peer, key: sent.key };
         (errand.visit = visit).calls.push(errand);
       });
@@ -135,7 +157,7 @@ export class Forwarder {
       headers: incoming.headers,
       claim: undefined,
     };
-    const call = dispatcher.create({ ...known.endpoint, run }, session, incoming, dispatcher, terms);
+    const call = dispatcher.create({ ...endpoint, run }, session, incoming, dispatcher, terms);
     call.answered = sent.answered;
     call.owed = sent.owed;
     if (sent.leftMs !== null) return dispatcher.enqueue(call);
@@ -143,31 +165,46 @@ export class Forwarder {
     call.beginStreaming();
   }
 
-  #run(call: ClientCall, providers: Providers): Promise<void> {
-    return new Promise((resolve, reject) =>
-      this.send(new Errand(this, ++this.lastNumber, call, providers, resolve, reject)),
+  /** A gate runs the routes that it has, unless the session has brought dealings with another node's along. */
+  #route(call: ClientCall, providers: Providers): Destination {
+    const { self } = this.mesh;
+    const { session, route, incoming } = call;
+    const visits = this.visits.of(session);
+    const last = visits.findLast(
+      ({ services, peer }) => services.has(providers.service) && (peer === self || !peer.offer.draining),
     );
+    if (!(session as ClientSession)['~served'] || !this.core.container.handlers.has(route))
+      return this.router.route(call, providers, last?.peer);
+    const here = { peer: self, key: undefined };
+    if (incoming.address !== undefined) {
+      const elsewhere = !incoming.address.startsWith(self.tag) && providers.all.length > 0;
+      return elsewhere ? this.router.route(call, providers, undefined) : here;
+    }
+    const home = last ?? visits.find(({ formerGate, peer }) => formerGate && providers.open.includes(peer));
+    if (!home || !providers.open.includes(home.peer)) return here;
+    return home.formerGate
+      ? { peer: home.peer, key: undefined }
+      : this.router.route(call, providers, home.peer);
+  }
+
+  #endpoint(
+    route: string,
+    { ordering, timeoutMs, timeoutOption, http, addressed }: Offer['handlers'][string],
+    providers: () => Providers,
+  ): ClientEndpoint {
+    const run = (call: ClientCall): Promise<void> =>
+      new Promise((resolve, reject) =>
+        this.send(new Errand(this, ++this.lastNumber, call, providers(), resolve, reject)),
+      );
+    // A component's own order is kept on its backend.
+    const shared = { output: RAW, mailbox: undefined, calls: this.#calls };
+    return { route, ordering, timeoutMs, timeoutOption, http, addressed, ...shared, run };
   }
 
   #learn({ offer }: Peer): void {
-    const output = outputSpec('raw', undefined);
-    for (const [route, { ordering, timeoutMs, timeoutOption, http, addressed }] of Object.entries(
-      offer.handlers,
-    )) {
+    for (const [route, handler] of Object.entries(offer.handlers)) {
       const providers = this.#routes.get(route)?.providers ?? new Providers(route);
-      // A component's own order is kept on its backend.
-      const own = {
-        route,
-        ordering,
-        timeoutMs,
-        timeoutOption,
-        http,
-        addressed,
-        output,
-        mailbox: undefined,
-        calls: this.#calls,
-      };
-      this.#routes.set(route, { providers, endpoint: { ...own, run: (call) => this.#run(call, providers) } });
+      this.#routes.set(route, { providers, endpoint: this.#endpoint(route, handler, () => providers) });
     }
     this.core.offerCodes([...offer.pushes, ...Object.keys(offer.handlers)]);
     this.#refresh();
@@ -210,9 +247,10 @@ export class Forwarder {
     const { providers, destination, visit } = errand;
     const name = destination!.key === undefined ? undefined : `${providers.service}.${destination!.key}`;
     if (owner !== undefined) visit!.services.delete(providers.service);
-    this.placement
-      .bounced(name, owner, destination!.peer.id, ++errand.bounces, providers.all)
-      .then(() => this.send(errand), errand.reject);
+    this.placement.bounced(name, owner, destination!.peer.id, ++errand.bounces, providers.all).then(
+      () => this.send(errand),
+      (error: unknown) => errand.reject(error),
+    );
   }
 
   #onLeave(peer: Peer): void {
@@ -222,6 +260,9 @@ export class Forwarder {
 
   #lose(visit: Visit<Errand>, settle: (errand: Errand) => void): void {
     this.visits.lose(visit);
+    // This node's components take the place of that one's.
+    const served = visit.formerGate && visit.session['~served'];
+    if (served) attachmentOf(served)!.announce();
     for (const errand of visit.calls.splice(0)) settle(errand);
   }
 }

@@ -137,6 +137,8 @@ export interface Notices {
   left: { handle: number; mayHaveRun?: boolean };
   streaming: { handle: number; call: number };
   paused: { handle: number };
+  /** Whether the session has a seat in a room there. A stopping gate keeps it for that. */
+  seated: { handle: number; seated: boolean };
   redirect: { handle: number; gate: string };
   bounce: Bounce & { handle: number };
 
@@ -145,7 +147,8 @@ export interface Notices {
   rpcTaken: { call: number; items: number };
 
   seek: { ask: number; request: ResumeRequest };
-  sought: { ask: number; here?: boolean; error?: ErrorBody };
+  /** With `received`, the session has ended, and the packets that its client lacks went before, as cargo for `ask`. */
+  sought: { ask: number; here?: boolean; error?: ErrorBody; received?: number };
   /** A draining gate asks another to take a session. */
   invite: { id: string };
   take: { id: string; marks: Marks };
@@ -158,6 +161,6 @@ export interface Notices {
     loginStamp?: number;
   };
 
-  kick: { uid: string; reason?: string; number: number };
+  kick: { uid: string; reason?: string; number: number; except?: string[] };
   logins: [uid: string, stamp: number, sessionId: string][];
 }

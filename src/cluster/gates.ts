@@ -1,13 +1,17 @@
 import { REPLACED, type ClientSession, type Core, type Outgoing } from '../app/seam.js';
 import { nextFence } from '../runtime/fence.js';
+import { nameLimit } from '../runtime/limits.js';
+import { writePush } from './attachment.js';
 import { readPush } from './forwarder.js';
 import { Frame, type Audience, type Marks, type Notices } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
-import { RemoteSession, writePush } from './remote-session.js';
 
 const LOGINS_PER_NOTICE = 1000;
+/** About what a fanout that waits costs in memory beyond its body, and each user or session that it names. */
+const FANOUT_BYTES = 1024;
+const ID_BYTES = 48;
 
 /** A push or a kick that goes to every gate. */
 interface Fanout {
@@ -29,6 +33,12 @@ function sendUnless(except: readonly string[], message: Outgoing): Fanout['act']
   };
 }
 
+function kickUnless(except: readonly string[], reason: string | undefined): Fanout['act'] {
+  return (session) => {
+    if (!except.includes(session.id)) session.kick(reason);
+  };
+}
+
 /**
  * Reaches users on every gate. No node keeps a directory of users: a push, a kick or a login goes once to each gate,
  * which looks among its own sessions.
@@ -44,8 +54,9 @@ export class Gates {
   readonly #recordings = new Set<Recording>();
   /** For a session that came from another gate: the fanouts that it had there. */
   readonly #applied = new WeakMap<ClientSession, Marks>();
-  /** The last push that waits for an async hook. */
+  /** The last fanout that waits: for an async hook, or for room on a link. */
   #waiting: Promise<void> | undefined;
+  #waitingBytes = 0;
 
   constructor(
     private readonly core: Core,
@@ -56,13 +67,8 @@ export class Gates {
       const { uids, except, number } = JSON.parse(readTextField(reader)) as Audience;
       this.#apply({ sender: peer.record.instance, number, uids, act: sendUnless(except, message) });
     });
-    mesh.onNotice('kick', (peer, { uid, reason, number }) => {
-      this.#apply({
-        sender: peer.record.instance,
-        number,
-        uids: [uid],
-        act: (session) => session.kick(reason),
-      });
+    mesh.onNotice('kick', (peer, { uid, reason, number, except = [] }) => {
+      this.#apply({ sender: peer.record.instance, number, uids: [uid], act: kickUnless(except, reason) });
     });
     mesh.on('join', ({ record, offer }) => this.#marks.set(record.instance, offer.fanouts));
     mesh.onNotice('fanouts', ({ record }, number) => this.#marks.set(record.instance, number));
@@ -121,16 +127,18 @@ export class Gates {
   /** The app has already sent it to the clients that are here. */
   push(message: Outgoing, uids: readonly string[] | undefined, exceptId: string | undefined): void {
     const except = exceptId === undefined ? [] : [exceptId];
-    // Where an async hook or a move holds up its output, a session that this node serves gets the push in its own order.
+    const full = this.#gates().some((gate) => gate.full);
+    const waits = full || (message.pending ?? this.#waiting) !== undefined;
+    // Where a hook, a link or a move holds up its output, a session that this node serves gets the push in its own order.
     for (const session of this.core.sessionsOf(uids)) {
-      const held =
-        session instanceof RemoteSession && (message.pending ?? this.#waiting ?? session.outputWaits);
-      if (!held || session.id === exceptId) continue;
+      if (session['~state'] !== 'remote' || !(waits || session.outputWaits) || session.id === exceptId)
+        continue;
       session.send(message);
       except.push(session.id);
     }
     const number = this.#originate(uids, sendUnless(except, message));
-    this.#inOrder(message.pending, () => {
+    const bytes = message.payload.length + FANOUT_BYTES + ID_BYTES * (except.length + (uids?.length ?? 0));
+    this.#inOrder(waits, message.pending, bytes, () => {
       this.lastSent = number;
       // One that a hook withheld goes to nobody, so that its number is not missed.
       const audience = JSON.stringify({
@@ -143,10 +151,15 @@ export class Gates {
   }
 
   kick(uid: string, reason: string | undefined): void {
-    const number = this.#originate([uid], (session) => session.kick(reason));
-    this.#inOrder(undefined, () => {
+    // The app kicks those too, and that kick does not overtake what was pushed before it.
+    const held = this.core
+      .sessionsOf([uid])
+      .filter((session) => session['~state'] === 'remote' && session.outputWaits);
+    const except = held.length > 0 ? held.map(({ id }) => id) : undefined;
+    const number = this.#originate([uid], kickUnless(except ?? [], reason));
+    this.#inOrder(this.#waiting !== undefined, undefined, FANOUT_BYTES, () => {
       this.lastSent = number;
-      for (const gate of this.#gates()) gate.tell('kick', { uid, reason, number });
+      for (const gate of this.#gates()) gate.tell('kick', { uid, reason, number, except });
     });
   }
 
@@ -177,10 +190,18 @@ export class Gates {
     return [...this.mesh.peers.values()].filter(({ offer }) => offer.gate);
   }
 
-  #inOrder(pending: Promise<void> | undefined, send: () => void): void {
-    if (!pending && !this.#waiting) return send();
+  #inOrder(waits: boolean, pending: Promise<void> | undefined, bytes: number, send: () => void): void {
+    if (!waits) return send();
+    const { limits } = this.core.runtime;
+    const fullGate = (): Peer | undefined => this.#gates().find((gate) => gate.full);
+    if ((this.#waitingBytes += bytes) > limits.maxBufferedBytes)
+      fullGate()?.link.close(`pushes to all gates are behind by ${nameLimit(limits, 'maxBufferedBytes')}`);
     const sent: Promise<void> = Promise.all([this.#waiting, pending])
-      .then(send)
+      .then(async () => {
+        for (let gate; (gate = fullGate());) await gate.waitForRoom();
+        this.#waitingBytes -= bytes;
+        send();
+      })
       .catch((error: unknown) => this.core.runtime.log.failure('A push to the gates', error))
       .then(() => {
         if (this.#waiting === sent) this.#waiting = undefined;

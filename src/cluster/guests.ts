@@ -1,22 +1,40 @@
-import { NO_ID, serviceOf, type Core, type Incoming, type Outgoing, type ServedClaim } from '../app/seam.js';
+import {
+  NO_ID,
+  serviceOf,
+  type ClientSession,
+  type Core,
+  type Incoming,
+  type ServedClaim,
+} from '../app/seam.js';
 import { addressOf, withoutAddress } from '../codec/address.js';
 import { fromErrorBody } from '../codec/error-body.js';
 import type { CloseReason, GameError } from '../codec/errors.js';
 import type { ByteReader } from '../codec/varint.js';
 import { removeFrom } from '../runtime/lists.js';
+import { Attachment, GuestCall } from './attachment.js';
 import { EXTRA_SHIFT, Flag, Frame, readHeaders, type Notices } from './frames.js';
 import { readField, readTextField } from './link/frame-writer.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
-import { GuestCall, RemoteSession } from './remote-session.js';
+import { RemoteSession } from './remote-session.js';
 
 const GATE_GONE: CloseReason = { code: 'DISCONNECTED', message: "The link to the session's gate was lost" };
 
+const MOVED: CloseReason = { code: 'MOVED', message: 'The session moved to another gate' };
+
+/** A session that is between two gates. */
+interface Move {
+  readonly attachment: Attachment;
+  /** Ends the wait for the new gate, which begins once the old one has let go. */
+  cancel?: () => void;
+  /** This node was its gate, and only keeps it past the move if the game has a use for it. */
+  fromHere: boolean;
+}
+
 /** On a backend: the sessions that gates have brought, and their calls. */
 export class Guests {
-  readonly #byGate = new Map<Peer, Map<number, RemoteSession>>();
-  /** Those that are between two gates. `cancel` ends the wait for the new one, once the old one has let go. */
-  readonly #moving = new Map<string, { session: RemoteSession; cancel?: () => void }>();
+  readonly #byGate = new Map<Peer, Map<number, Attachment>>();
+  readonly #moving = new Map<string, Move>();
 
   constructor(
     private readonly core: Core,
@@ -24,101 +42,137 @@ export class Guests {
     private readonly self: { readonly draining: boolean },
     private readonly keepaliveMs: number,
   ) {
-    mesh.on('join', (peer) => this.#byGate.set(peer, new Map())).on('leave', (peer) => this.#onLeave(peer));
+    mesh.on('leave', (peer) => this.#onLeave(peer));
     mesh.onFrame(Frame.Call, (peer, reader) => this.#onCall(peer, reader));
     mesh.onNotice('attach', (peer, notice) => this.#attach(peer, notice));
-    this.#onSession('state', (session, notice) => session.onState(notice));
-    this.#onSession('bound', (session, notice) => session.onBound(notice));
-    this.#onSession('closed', (session, { reason }) => session.onClosed(reason));
-    this.#onSession('detach', (session) => this.#detach(session));
-    this.#onSession('connected', (session, notice) => session.onConnected(notice));
-    this.#onSession('taken', (session, { call, items }) =>
-      session.guests.find(({ number }) => number === call)?.call?.onTaken(items),
+    this.#onSession('state', (attachment, notice) => attachment.onState(notice));
+    this.#onSession('bound', (attachment, notice) => attachment.onBound(notice));
+    this.#onSession('closed', (attachment, { reason }) => attachment.onClosed(reason));
+    this.#onSession('detach', (attachment) => this.#detach(attachment));
+    this.#onSession('connected', (attachment, notice) => attachment.onConnected(notice));
+    this.#onSession('taken', ({ guests }, { call, items }) =>
+      guests.find(({ number }) => number === call)?.call?.onTaken(items),
     );
-    this.#onSession('cancel', (session, { call, error, keepTurn }) => {
-      const guest = session.guests.find(({ number }) => number === call);
+    this.#onSession('cancel', ({ guests }, { call, error, keepTurn }) => {
+      const guest = guests.find(({ number }) => number === call);
       if (guest) guest.cancelled = true;
       guest?.call?.[keepTurn ? 'cancel' : 'abort'](fromErrorBody(error));
     });
-    this.#onSession('pause', (session) => {
-      this.#moving.set(session.id, { session });
-      session.pause();
-    });
+    mesh.onNotice('pause', (peer, { handle }) => this.#pause(peer, handle));
     mesh.onNotice('adopt', (peer, notice) => this.#adopt(peer, notice));
     mesh.onNotice('moved', (peer, { handle }) => this.#letGo(peer, handle));
   }
 
-  #onSession<
-    Name extends 'state' | 'bound' | 'closed' | 'detach' | 'cancel' | 'connected' | 'taken' | 'pause',
-  >(name: Name, handler: (session: RemoteSession, notice: Notices[Name]) => void): void {
-    this.mesh.onNotice(name, (peer, notice) => {
-      const session = this.#byGate.get(peer)?.get(notice.handle);
-      if (session) handler(session, notice);
-    });
+  at(gate: Peer, handle: number): Attachment | undefined {
+    return this.#byGate.get(gate)?.get(handle);
   }
 
-  /** The old gate's handle stays valid until its `moved`, since the two links keep no order between them. */
-  #adopt(peer: Peer, { handle, id }: Notices['adopt']): void {
-    const { session, cancel } = this.#moving.get(id) ?? {};
-    if (!session) return peer.tell('left', { handle, mayHaveRun: true });
-    cancel?.();
-    this.#moving.delete(id);
-    session.peer = peer;
-    session.handle = handle;
-    this.#byGate.get(peer)!.set(handle, session);
-    session.unpause();
+  /** The attachment of a session that is between gates. */
+  awaiting(id: string): Attachment | undefined {
+    return this.#moving.get(id)?.attachment;
   }
 
-  /** A gate has the session no more: it has handed it on, or is gone. */
-  #letGo(peer: Peer, handle: number): void {
-    const sessions = this.#byGate.get(peer)!;
-    const session = sessions.get(handle);
-    sessions.delete(handle);
-    if (session?.peer !== peer || session.handle !== handle) return;
-    const moving = this.#moving.get(session.id);
-    if (moving)
-      moving.cancel ??= this.core.runtime.clock.setTimer(() => this.#detach(session), this.keepaliveMs);
-    else this.#detach(session);
+  /** For a session whose gate this node has been until now. It goes on here as if `gate` had brought it. */
+  keep(session: ClientSession, gate: Peer): Attachment {
+    const attachment = new Attachment(this.core, session, gate, 0);
+    this.#moving.set(session.id, { attachment, fromHere: false });
+    return attachment;
   }
 
-  /** The session has moved to this very node, where it is now a client's own. Returns the pushes held for it. */
-  makeWayFor(id: string): Outgoing[] {
-    const session = this.#moving.get(id)?.session;
-    if (!session) return [];
-    const held = session.takeHeldPushes();
-    session.onClosed({ code: 'MOVED', message: 'The session moved to this node as its gate' });
-    this.#detach(session);
-    return held;
+  /** The old gate has let go of a session. It ends here unless the new one adopts it in time. */
+  awaitGate(attachment: Attachment): void {
+    const move = this.#moveOf(attachment);
+    if (move)
+      move.cancel ??= this.core.runtime.clock.setTimer(() => this.#detach(attachment), this.keepaliveMs);
+    else this.#detach(attachment);
   }
 
   /** Ends the waits for sessions that are between gates. */
   stop(): void {
-    for (const { session } of this.#moving.values()) this.#detach(session);
+    for (const { attachment } of this.#moving.values()) this.#detach(attachment);
+  }
+
+  #onSession<Name extends 'state' | 'bound' | 'closed' | 'detach' | 'cancel' | 'connected' | 'taken'>(
+    name: Name,
+    handler: (attachment: Attachment, notice: Notices[Name]) => void,
+  ): void {
+    this.mesh.onNotice(name, (peer, notice) => {
+      const attachment = this.at(peer, notice.handle);
+      if (attachment) handler(attachment, notice);
+    });
   }
 
   #attach(peer: Peer, { handle, id, client, connected, ...state }: Notices['attach']): void {
+    const own = peer === this.mesh.self;
     // A node that has begun to close its sessions opens no more. The call that follows is bounced.
-    if (this.core.dispatcher.refusal) return;
+    if (this.core.dispatcher.refusal && !own) return;
     const session = new RemoteSession(this.core, peer, handle, id, client);
-    this.#byGate.get(peer)!.set(handle, session);
-    this.core.index.byId.set(id, session);
-    session.onState({ handle, ...state });
-    this.core.onOpened(session);
-    session.onConnected({ connected, client });
+    const attachment = session['~gate'];
+    session['~unannounced'] = true;
+    this.#enter(attachment, peer, handle);
+    if (!own) this.core.index.byId.set(id, session);
+    attachment.onState({ handle, ...state });
+    if (!own) attachment.announce();
+    attachment.onConnected({ connected, client });
   }
 
-  #detach(session: RemoteSession): void {
-    this.#byGate.get(session.peer)?.delete(session.handle);
-    if (this.#moving.get(session.id)?.session === session) {
-      this.#moving.get(session.id)!.cancel?.();
-      this.#moving.delete(session.id);
-    }
-    session.onClosed(GATE_GONE);
-    session.detach();
+  #enter(attachment: Attachment, peer: Peer, handle: number): void {
+    attachment.peer = peer;
+    attachment.handle = handle;
+    attachment.own = peer === this.mesh.self;
+    this.#byGate.set(peer, (this.#byGate.get(peer) ?? new Map<number, Attachment>()).set(handle, attachment));
+  }
+
+  #pause(peer: Peer, handle: number): void {
+    const attachment = this.at(peer, handle);
+    if (!attachment) return peer.tell('left', { handle });
+    this.#moving.set(attachment.session.id, { attachment, fromHere: attachment.own });
+    attachment.tell('paused', {});
+    attachment.hold();
+  }
+
+  /** The old gate's handle stays valid until its `moved`, since the two links keep no order between them. */
+  #adopt(peer: Peer, { handle, id }: Notices['adopt']): void {
+    const move = this.#moving.get(id);
+    if (!move) return peer.tell('left', { handle, mayHaveRun: true });
+    const { attachment, fromHere } = move;
+    const { session } = attachment;
+    move.cancel?.();
+    this.#moving.delete(id);
+    this.#enter(attachment, peer, handle);
+    attachment.release();
+    // Word of its end may have gone to the old gate too late.
+    attachment.tellEnd();
+    if (!fromHere || attachment.own) return;
+    session.afterOutput(() => {
+      const used = session['~inUse'] || attachment.guests.length > 0;
+      if (!used && !attachment.own && !this.#moveOf(attachment)) session.end(MOVED);
+    });
+  }
+
+  /** A gate has the session no more: it has handed it on, or is gone. */
+  #letGo(peer: Peer, handle: number): void {
+    const attachment = this.at(peer, handle);
+    this.#byGate.get(peer)?.delete(handle);
+    if (attachment?.peer === peer && attachment.handle === handle) this.awaitGate(attachment);
+  }
+
+  #moveOf(attachment: Attachment): Move | undefined {
+    const move = this.#moving.get(attachment.session.id);
+    return move?.attachment === attachment ? move : undefined;
+  }
+
+  #detach(attachment: Attachment): void {
+    const move = this.#moveOf(attachment);
+    this.#byGate.get(attachment.peer)?.delete(attachment.handle);
+    move?.cancel?.();
+    if (move) this.#moving.delete(attachment.session.id);
+    attachment.onClosed(GATE_GONE);
+    attachment.detach();
   }
 
   #onLeave(peer: Peer): void {
-    for (const handle of this.#byGate.get(peer)!.keys()) this.#letGo(peer, handle);
+    for (const handle of this.#byGate.get(peer)?.keys() ?? []) this.#letGo(peer, handle);
     this.#byGate.delete(peer);
   }
 
@@ -149,9 +203,10 @@ export class Guests {
       hop,
     };
 
-    const session = this.#byGate.get(peer)!.get(handle);
-    if (!session) return peer.tell('bounce', { handle, call: number });
-    const guest = new GuestCall(session, number);
+    const attachment = this.at(peer, handle);
+    if (!attachment) return peer.tell('bounce', { handle, call: number });
+    attachment.announce();
+    const guest = new GuestCall(attachment, number);
     const claim = key === '' ? undefined : this.core.claims.serving(serviceOf(route), key);
     if (key === '' || claim) this.#start(guest, incoming, deadline, claim);
     else void this.#startWithKey(guest, incoming, deadline, key);
@@ -160,8 +215,10 @@ export class Guests {
   #start(guest: GuestCall, incoming: Incoming, deadline: number, claim: ServedClaim | undefined): void {
     const { dispatcher, container } = this.core;
     const endpoint = container.handlers.get(incoming.route);
-    if (!endpoint || dispatcher.refusal || guest.cancelled) return this.#bounce(guest, undefined);
-    guest.call = dispatcher.create(endpoint, guest.session, incoming, guest, {
+    const { session, own } = guest.attachment;
+    // This node's own gate refuses new calls itself, and lets those that were queued run.
+    if (!endpoint || (dispatcher.refusal && !own) || guest.cancelled) return this.#bounce(guest, undefined);
+    guest.call = dispatcher.create(endpoint, session, incoming, guest, {
       deadline,
       headers: incoming.headers,
       claim,
@@ -170,7 +227,7 @@ export class Guests {
   }
 
   async #startWithKey(guest: GuestCall, incoming: Incoming, deadline: number, key: string): Promise<void> {
-    const { session } = guest;
+    const { session } = guest.attachment;
     if (this.self.draining) return this.#bounce(guest, undefined);
     session.work.begin();
     try {
@@ -185,7 +242,7 @@ export class Guests {
   }
 
   #bounce(guest: GuestCall, owner: string | undefined): void {
-    removeFrom(guest.session.guests, guest);
-    guest.session.tell('bounce', { call: guest.number, owner });
+    removeFrom(guest.attachment.guests, guest);
+    guest.attachment.tell('bounce', { call: guest.number, owner });
   }
 }

@@ -19,6 +19,9 @@ export interface PackedVisit {
   services: string[];
   known: [field: string, json: string | null][];
   patches: number;
+  seated?: boolean | undefined;
+  /** That node was the session's gate, and its components have known it since. */
+  formerGate?: boolean | undefined;
 }
 
 /** A call as it travels. Its body goes before it, as cargo. */
@@ -55,38 +58,48 @@ export interface Luggage {
 
 const CARGO_BYTES = 1024 * 1024;
 
-export function packSession(session: ClientSession, replayCargo: number, now: number): Luggage {
-  const { id, uid, data, client, rttMs, dialect, resumption, expiresAt } = session;
+/** Its `resumption` is packed later, with the replay. Throws if its data is not JSON. */
+export function packSession(
+  session: ClientSession,
+  replayCargo: number,
+  now: number,
+): Omit<Luggage, 'resumption'> {
+  const { id, uid, data, client, rttMs, dialect, expiresAt } = session;
   const codes = dialect.dictionary.toJSON();
   return {
     id,
     uid,
-    data,
+    data: JSON.parse(JSON.stringify(data)) as Luggage['data'],
     client,
     rttMs,
     traits: dialect.traits,
     codes,
-    resumption: resumption!.state,
     windowMs: expiresAt - now,
     deafMs: now - session.deafAt,
     replayCargo,
   };
 }
 
-export function packReplay(session: ClientSession): Uint8Array[] {
-  const bytes = concat(session.resumption!.replay.packets());
+export function packPackets(packets: readonly Uint8Array[]): Uint8Array[] {
+  const bytes = concat(packets);
   return Array.from({ length: Math.ceil(bytes.length / CARGO_BYTES) }, (_, at) =>
     bytes.subarray(at * CARGO_BYTES, (at + 1) * CARGO_BYTES),
   );
 }
 
+export function unpackPackets(cargo: readonly Uint8Array[]): Uint8Array[] {
+  const packets: Uint8Array[] = [];
+  const decoder = new PacketDecoder();
+  decoder.push(concat(cargo));
+  for (let packet; (packet = decoder.next());)
+    packets.push(packet.bytes.subarray(packet.start - PACKET_HEADER_BYTES, packet.end));
+  return packets;
+}
+
 /** The session, not yet opened. */
 export function unpackSession(core: Core, luggage: Luggage, cargo: readonly Uint8Array[]): ClientSession {
   const resumption = new Resumption(luggage.resumption);
-  const decoder = new PacketDecoder();
-  decoder.push(concat(cargo.slice(luggage.replayCargo)));
-  for (let packet; (packet = decoder.next());)
-    resumption.replay.add(packet.bytes.subarray(packet.start - PACKET_HEADER_BYTES, packet.end));
+  for (const packet of unpackPackets(cargo.slice(luggage.replayCargo))) resumption.replay.add(packet);
 
   const dialect = core.dialects.adopted(luggage.traits, luggage.codes);
   const session = new ClientSession(core, luggage.id, luggage.client, dialect, resumption, undefined);
@@ -102,6 +115,18 @@ export function packIncoming({ incoming, usedHeaders }: ClientCall, now: number)
   const { id, route, nodeType, address, wants, hop } = incoming;
   const packedHop = hop && { count: hop.count, leftMs: hop.deadline - now, json: hop.json };
   return { id, route, nodeType, address, wants, compressed: false, headers: usedHeaders, hop: packedHop };
+}
+
+/** A call that the node `instance` is running, and knows by `number`. */
+export function packSent(
+  call: ClientCall,
+  instance: string,
+  number: number,
+  key: string | undefined,
+  now: number,
+): PackedCall['sent'] {
+  const { answered, owed } = call;
+  return { instance, number, key, leftMs: call.streaming ? null : call.deadline - now, answered, owed };
 }
 
 export function unpackIncoming(

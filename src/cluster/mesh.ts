@@ -5,6 +5,7 @@ import { Frame, type Notices, type Offer } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
 import { LinkSet } from './link/link-set.js';
 import type { Link, LinkEvents } from './link/link.js';
+import { OwnLink } from './link/own-link.js';
 import type { LinkSettings, Links, Wire } from './link/wire.js';
 import { checkNotice } from './notice-shapes.js';
 import { Peer, tell } from './peer.js';
@@ -36,6 +37,8 @@ export class Mesh extends EventEmitter<MeshEvents> {
   #records: readonly NodeRecord[] = [];
   /** The instances that this node has a link to, or is dialling, or will dial again. */
   readonly #dialling = new Map<string, () => void>();
+  readonly #ownLink = new OwnLink((type, reader) => this.#onOwnFrame(type, reader));
+  #self: Peer | undefined;
   #stopped = false;
 
   constructor(
@@ -55,6 +58,21 @@ export class Mesh extends EventEmitter<MeshEvents> {
   /** Whether each node that the registry listed has been linked. */
   get complete(): boolean {
     return this.#records.every(({ id }) => id === this.record.id || this.peers.has(id));
+  }
+
+  /** This node as a peer of itself. It is not among `peers`, and its `offer` is not kept up to date. */
+  get self(): Peer {
+    return (this.#self ??= new Peer(this.record, this.#ownLink, this.ownOffer(), Infinity));
+  }
+
+  /** Delivers what this node has told itself, without waiting for the next microtask. */
+  flushSelf(): void {
+    this.#ownLink.flush();
+  }
+
+  withInstance(instance: string): Peer | undefined {
+    if (instance === this.record.instance) return this.self;
+    return [...this.peers.values()].find(({ record }) => record.instance === instance);
   }
 
   onFrame(type: number, handler: (peer: Peer, reader: ByteReader) => void): void {
@@ -166,6 +184,15 @@ export class Mesh extends EventEmitter<MeshEvents> {
     };
   }
 
+  #onOwnFrame(type: number, reader: ByteReader): void {
+    try {
+      if (type !== Frame.Notice) return this.#frames.get(type)?.(this.self, reader);
+      this.#notices.get(readTextField(reader))?.(this.self, JSON.parse(readTextField(reader)) as never);
+    } catch (error) {
+      this.settings.runtime.log.failure("A frame between this node's gate and its services", error);
+    }
+  }
+
   #identify(identity: unknown, target: NodeRecord | undefined): NodeRecord {
     const { node, to } = identity as { node?: unknown; to?: unknown };
     if (!isNodeRecord(node)) throw new Error("this is a node's port, not the registry's");
@@ -182,7 +209,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
 
   #onOffer(known: Peer | undefined, record: NodeRecord, link: Link, offer: Offer): Peer {
     const former = known?.offer;
-    const peer = known ?? new Peer(record, link, offer);
+    const peer = known ?? new Peer(record, link, offer, this.settings.maxLinkBytes);
     peer.offer = offer;
     if (!known) {
       const replaced = this.peers.get(peer.id);

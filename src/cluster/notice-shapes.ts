@@ -110,6 +110,7 @@ const SHAPES: Record<keyof Notices, Test> = {
   left: shape({ handle, mayHaveRun: maybe(flag) }),
   streaming: shape({ handle, call }),
   paused: shape({ handle }),
+  seated: shape({ handle, seated: flag }),
   redirect: shape({ handle, gate: text }),
   bounce: shape({ handle, call, owner: maybe(text) }),
 
@@ -118,7 +119,7 @@ const SHAPES: Record<keyof Notices, Test> = {
   rpcTaken: shape({ call, items: number }),
 
   seek: shape({ ask, request: shape({ id: text, token: text, received: number }) }),
-  sought: shape({ ask, here: maybe(flag), error: maybe(error) }),
+  sought: shape({ ask, here: maybe(flag), error: maybe(error), received: maybe(count) }),
   invite: shape({ id: text }),
   take: shape({ id: text, marks }),
   withheld: shape({ id: text, error }),
@@ -141,7 +142,14 @@ const SHAPES: Record<keyof Notices, Test> = {
     deafMs: number,
     replayCargo: count,
     visits: list(
-      shape({ instance: text, services: list(text), known: list(tuple(text, orNull(text))), patches: count }),
+      shape({
+        instance: text,
+        services: list(text),
+        known: list(tuple(text, orNull(text))),
+        patches: count,
+        seated: maybe(flag),
+        formerGate: maybe(flag),
+      }),
     ),
     calls: list(packedCall),
     lastCall: count,
@@ -149,7 +157,7 @@ const SHAPES: Record<keyof Notices, Test> = {
     loginStamp: maybe(number),
   }),
 
-  kick: shape({ uid: text, reason: maybe(text), number: count }),
+  kick: shape({ uid: text, reason: maybe(text), number: count, except: maybe(list(text)) }),
   logins: list(tuple(text, number, text)),
 };
 

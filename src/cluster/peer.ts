@@ -1,7 +1,7 @@
 import type { Payload } from '../codec/bytes.js';
 import { Frame, type Notices, type Offer } from './frames.js';
 import type { FrameWriter } from './link/frame-writer.js';
-import type { Link } from './link/link.js';
+import { WINDOW_BYTES, type Link } from './link/link.js';
 import type { NodeRecord } from './registry/registry.js';
 
 const LARGE_BYTES = 16 * 1024;
@@ -32,6 +32,8 @@ export function describeNode({ id, type, version, labels, address }: NodeRecord,
 
 export const tagOf = ({ instance }: Pick<NodeRecord, 'instance'>): string => instance.slice(0, 8);
 
+export type PeerLink = Pick<Link, 'writer' | 'unsentBytes' | 'congested' | 'closed' | 'close'>;
+
 /** Another node, for as long as one link to it lasts. */
 export class Peer {
   readonly id: string;
@@ -41,11 +43,15 @@ export class Peer {
   assigned = 0;
   /** Those who wait for the link to have room, in order. */
   readonly waiting = new Set<{ resume(): void }>();
+  /** The writes that wait in `waiting`, by the message that they share. */
+  readonly #queued = new Map<object, { readonly writes: (() => void)[]; readonly done: Promise<void> }>();
+  #resumeDue = false;
 
   constructor(
     readonly record: NodeRecord,
-    readonly link: Link,
+    readonly link: PeerLink,
     public offer: Offer,
+    private readonly maxLinkBytes: number,
   ) {
     this.id = record.id;
     this.tag = tagOf(record);
@@ -68,10 +74,54 @@ export class Peer {
     tell(this.link, name, notice);
   }
 
-  /** For a large answer: many at once would otherwise pass `maxLinkBytes`, and close a link that is only busy. */
-  roomFor(payload: Payload): Promise<void> | undefined {
-    if (payload.length < LARGE_BYTES || !this.link.congested || this.link.closed) return undefined;
-    return new Promise((resume) => this.waiting.add({ resume }));
+  /** The link is half way to `maxLinkBytes`, at which it would be closed. All that can wait must. */
+  get full(): boolean {
+    return !this.link.closed && this.link.unsentBytes >= WINDOW_BYTES + this.maxLinkBytes / 2;
+  }
+
+  /** What cannot wait has filled the link so far that only the notices of sessions should use the rest. */
+  get nearLimit(): boolean {
+    return this.link.unsentBytes >= WINDOW_BYTES + this.maxLinkBytes * 0.8;
+  }
+
+  /** A large payload waits as soon as the link is busy, so that it does not hold up the small ones of other sessions. */
+  hasRoomFor(payload: Payload): boolean {
+    return payload.length < LARGE_BYTES ? !this.full : !this.link.congested || this.link.closed;
+  }
+
+  /** Resolves when the link is no longer congested, and those who waited before have had their turn. */
+  waitForRoom(): Promise<void> {
+    return new Promise((resume) => this.#wait({ resume }));
+  }
+
+  /** Runs `write` in turn. The recipients of one message share a turn, so that it still crosses once for all of them. */
+  writeInTurn(message: object, write: () => void): Promise<void> {
+    let queued = this.#queued.get(message);
+    if (!queued) {
+      const writes: (() => void)[] = [];
+      const done = new Promise<void>((resolve) => {
+        const resume = (): void => {
+          this.#queued.delete(message);
+          for (const each of writes) each();
+          resolve();
+        };
+        this.#wait({ resume });
+      });
+      this.#queued.set(message, (queued = { writes, done }));
+    }
+    queued.writes.push(write);
+    return queued.done;
+  }
+
+  /** A link that is not congested will not say that it has room. */
+  #wait(waiter: { resume(): void }): void {
+    this.waiting.add(waiter);
+    if (this.#resumeDue || (this.link.congested && !this.link.closed)) return;
+    this.#resumeDue = true;
+    queueMicrotask(() => {
+      this.#resumeDue = false;
+      this.resumeWaiting();
+    });
   }
 
   /** The link has room, or is gone. */
@@ -84,7 +134,7 @@ export class Peer {
   }
 }
 
-export function tell<Name extends keyof Notices>(link: Link, name: Name, notice: Notices[Name]): void {
+export function tell<Name extends keyof Notices>(link: PeerLink, name: Name, notice: Notices[Name]): void {
   const json = JSON.stringify(notice);
   link.writer.begin(Frame.Notice).field(name).field(json).end();
 }

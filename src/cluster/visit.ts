@@ -17,8 +17,13 @@ export class Visit<Sent extends SentCall = SentCall> {
   /** The services that the session has called there. */
   readonly services = new Set<string>();
   readonly calls: Sent[] = [];
-  /** The backend holds the session's output, and all that it sent before has come. */
-  paused = false;
+  /** How many `pause` notices the backend has not answered. With none, all that it sent before the last has come. */
+  pausing = 0;
+  /** The backend was the session's gate. It gets the calls that this gate would otherwise run itself. */
+  formerGate = false;
+  /** The backend is this node, and has the very object that the gate has as the session's data. */
+  sharesData = false;
+  #seated = false;
   readonly #data = new SharedData();
   #uid = '';
   #rttMs = 0;
@@ -37,12 +42,26 @@ export class Visit<Sent extends SentCall = SentCall> {
   }
 
   pack(): PackedVisit {
+    if (this.sharesData) this.#data.diff(this.session.usedData);
     return {
       instance: this.peer.record.instance,
       services: [...this.services],
       known: this.#data.pack(),
       patches: this.#patches,
+      seated: this.#seated || undefined,
+      formerGate: this.formerGate || undefined,
     };
+  }
+
+  /** Keeps the session's count of seats up to date. */
+  setSeated(seated: boolean): void {
+    if (seated !== this.#seated) this.session['~countSeats'](seated ? 1 : -1);
+    this.#seated = seated;
+  }
+
+  pause(): void {
+    this.pausing++;
+    this.peer.tell('pause', { handle: this.handle });
   }
 
   /** Has the backend send what it held, and all that follows, to this gate. */
@@ -51,15 +70,16 @@ export class Visit<Sent extends SentCall = SentCall> {
       for (const service of packed.services) this.services.add(service);
       this.#data.unpack(packed.known);
       this.#patches = packed.patches;
+      this.formerGate = packed.formerGate === true;
+      this.setSeated(packed.seated === true);
     }
-    this.paused = false;
     this.peer.tell('adopt', { handle: this.handle, id: this.session.id });
   }
 
   /** Brings the backend's copy of the session up to date. Throws if its data is not JSON. */
   sync(withData = true): void {
     const { uid, rttMs, usedData } = this.session;
-    const patch = withData ? this.#data.diff(usedData) : undefined;
+    const patch = withData && !this.sharesData ? this.#data.diff(usedData) : undefined;
     if (patch || uid !== this.#uid || rttMs !== this.#rttMs) this.peer.tell('state', this.#state(patch));
   }
 

@@ -65,15 +65,17 @@ export class Visits<Sent extends SentCall> implements SessionWatcher {
     this.#add(visit);
   }
 
-  /** Forgets a session that another gate has taken. Its backends hear of no close. */
-  handOver(session: ClientSession): void {
-    for (const visit of this.of(session)) {
+  /** Forgets a session that another gate is taking. Its backends hear of no close. */
+  handOver(session: ClientSession): readonly Visit<Sent>[] {
+    const visits = this.of(session);
+    for (const visit of visits) {
       visit.calls.length = 0;
-      visit.peer.tell('moved', { handle: visit.handle });
+      visit.setSeated(false);
       this.#byHandle.delete(visit.handle);
     }
     this.#bySession.delete(session);
     session.unwatch(this);
+    return visits;
   }
 
   #add(visit: Visit<Sent>): void {
@@ -91,6 +93,7 @@ export class Visits<Sent extends SentCall> implements SessionWatcher {
     const { session } = visit;
     this.#byHandle.delete(visit.handle);
     removeFrom(this.#bySession.get(session) ?? [], visit);
+    visit.setSeated(false);
     this.#reportLoss(session, visit.services);
   }
 

@@ -66,7 +66,7 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
     endpoint: ClientEndpoint,
     readonly session: BaseSession,
     readonly incoming: Incoming,
-    private readonly owner: CallOwner,
+    private owner: CallOwner,
     terms: CallTerms | undefined,
   ) {
     super(calls, endpoint, terms);
@@ -121,6 +121,12 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
       wants: this.incoming.wants,
       hop,
     };
+  }
+
+  /** The session's gate is now another node, which knows the call by `id` and takes its outcome through `owner`. */
+  '~reassign'(owner: CallOwner, id: number): void {
+    this.owner = owner;
+    if (this.id !== NO_ID) (this.incoming as { id: number }).id = id;
   }
 
   /** Answers with what another node has already serialized. */

@@ -6,7 +6,7 @@ import type { Mailbox } from '../runtime/mailbox.js';
 import { didYouMean } from '../runtime/suggestion.js';
 import type { BaseSession } from '../session/base-session.js';
 import { splitRoute, type Incoming } from '../session/call.js';
-import type { ClientSession } from '../session/client-session.js';
+import { served, type ClientSession } from '../session/client-session.js';
 import { ClientCall, type CallOwner, type ClientEndpoint } from './client-call.js';
 import type { Container } from './container.js';
 import type { CallTerms } from './call-terms.js';
@@ -18,6 +18,8 @@ export interface Elsewhere {
   readonly tag: string;
   /** A handler that another node has. */
   endpointFor(route: string): ClientEndpoint | undefined;
+  /** For a session that this gate serves as a backend would: the endpoint that takes a call to such a handler. */
+  '~relayFor'?(endpoint: ClientEndpoint): ClientEndpoint;
 }
 
 /** Finds the handler for each message of a client, and queues the call in its order. */
@@ -44,8 +46,9 @@ export class Dispatcher implements Intake, CallOwner {
   admit(session: BaseSession, incoming: Incoming, turn?: Mailbox): void {
     const { route, address, hop, headers } = incoming;
     if (this.refusal && !hop) return this.refuse(session, incoming, this.refusal);
-    const endpoint = address === undefined ? this.find(route) : this.#findAt(address, route);
-    if (!endpoint) return this.refuse(session, incoming, this.#notFound(session, route));
+    const found = address === undefined ? this.find(route) : this.#findAt(address, route);
+    if (!found) return this.refuse(session, incoming, this.#notFound(session, route));
+    const endpoint = served(session) === session ? found : this.network()['~relayFor']!(found);
     const terms =
       hop || headers ? { deadline: hop?.deadline ?? Infinity, headers, claim: undefined } : undefined;
     const call = this.create(endpoint, session, incoming, this, terms);

@@ -34,6 +34,7 @@ export class HandlerEndpoint implements ClientEndpoint {
   readonly http: boolean;
   readonly addressed: boolean;
   readonly mailboxOf: MailboxOf | undefined;
+  readonly #service: string;
 
   constructor(
     endpoint: Endpoint,
@@ -49,11 +50,13 @@ export class HandlerEndpoint implements ClientEndpoint {
     this.http = parts.http;
     this.addressed = parts.mailboxOf !== undefined;
     this.mailboxOf = parts.mailboxOf;
+    this.#service = endpoint.route.slice(0, endpoint.route.indexOf('.'));
   }
 
   run(call: ClientCall): unknown {
     const { hooks, input } = this.parts;
     const { body: bytes, hop } = call.incoming;
+    call.session['~noteCall'](this.#service);
     const body = hop?.json ? parseBody(bytes) : input.format.decode(bytes);
     if (hooks.empty) return this.#check(call, body);
     const kind = call.id === NO_ID ? 'notify' : 'request';

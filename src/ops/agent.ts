@@ -97,8 +97,8 @@ export class Agent {
   }): number {
     const { core } = this.#subject;
     const sessions = uid === undefined ? [core.index.byId.get(id ?? '')] : core.sessionsOf([uid]);
-    const own = sessions.filter((session) => session instanceof ClientSession);
-    for (const session of own) session.kick(reason);
+    const own = sessions.filter((session) => session instanceof ClientSession && !session['~gate']);
+    for (const session of own) session!.kick(reason);
     return own.length;
   }
 

@@ -41,7 +41,8 @@ class Spans implements Tracer {
     const { context, propagation, trace, ROOT_CONTEXT, SpanKind } = this.api;
     const { route, headers } = call;
     const client = call instanceof ClientCall ? call : undefined;
-    if (client?.session instanceof ClientSession && !client.incoming.hop && !this.trustClients)
+    const fromClient = client?.session instanceof ClientSession && !client.session['~gate'];
+    if (fromClient && !client.incoming.hop && !this.trustClients)
       for (const field of propagation.fields()) delete headers[field];
     // Not the active context: a call often starts as another one ends, and within it.
     const parent = propagation.extract(ROOT_CONTEXT, headers);

@@ -34,7 +34,14 @@ export async function enter(
     throw new Turnaway('NOT_FOUND', 'No seat is reserved in this room, or its time has run out');
   reservation.keep();
   try {
-    return await room.turns.mailbox.run(() => admit(room, reservation, session, sync, signal));
+    // A snapshot is made only when the link to the session's gate has room, and the wait for that holds up no turn.
+    for (let full: Promise<void> | undefined; ; await full) {
+      const welcome = await room.turns.mailbox.run(async () => {
+        full = sync && !signal.aborted ? session['~gate']?.waitForRoom() : undefined;
+        return full ? undefined : admit(room, reservation, session, sync, signal);
+      });
+      if (welcome) return welcome;
+    }
   } finally {
     reservation.release();
   }

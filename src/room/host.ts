@@ -3,6 +3,7 @@ import type { Core } from '../app/seam.js';
 import { toErrorBody, type ErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
 import type { RoomInfo } from '../codec/room-protocol.js';
+import { count } from '../runtime/log.js';
 import { WorkCount, ignore } from '../runtime/promises.js';
 import { Turnaway, reserve, roomNotFound } from './door.js';
 import type { Blueprint, Listing } from './listing.js';
@@ -87,8 +88,17 @@ export class Host implements RoomHost {
   async drain(waitMs: number): Promise<void> {
     const { clock, sweep } = this.core.runtime;
     this.draining = true;
-    for (const room of this.rooms.values()) room.drain(clock.now() + waitMs);
-    if (waitMs > 0) await sweep.within(this.#open.idle(), waitMs, 'Draining', 'its time').catch(ignore);
+    const until = clock.now() + waitMs;
+    for (const room of this.rooms.values()) room.drain(until);
+    if (waitMs > 0) {
+      const ended = sweep.within(this.#open.idle(), waitMs, 'Draining', 'its time').catch(ignore);
+      const playing = (): number => [...this.rooms.values()].filter(({ closed }) => !closed).length;
+      await this.core['~drain'].report(
+        ended,
+        () => count(playing(), 'room', `of "${this.type.name}" to end`),
+        until,
+      );
+    }
     await this.closeAll();
   }
 

@@ -69,10 +69,6 @@ export class Members {
     }
   }
 
-  onOpened(session: BaseSession): void {
-    for (const { room } of this.host.roster.bySession.get(session.id)) room.seating.onOpened(session);
-  }
-
   onPresence(session: BaseSession): void {
     for (const { room } of this.host.roster.bySession.get(session.id)) {
       const seat = room.seating.ofSession(session.id);
@@ -83,7 +79,7 @@ export class Members {
   onClosed(session: BaseSession, reason: CloseReason): void {
     for (const { room } of this.host.roster.bySession.get(session.id)) {
       room.seating.onClosed(session, reason);
-      if (reason.code !== 'MOVED') room.reservations.ofSession(session.id)?.release();
+      if (session['~state'] !== 'moved') room.reservations.ofSession(session.id)?.release();
     }
   }
 

@@ -105,6 +105,7 @@ export function rooms<Types extends Record<string, RoomClass>>(
       if (owner) throw new Error('This rooms() already belongs to another app. Make one for each');
       owner = core;
       drainTimeoutMs = settings.drainTimeoutMs ?? core.runtime.limits.drainTimeoutMs;
+      core['~drain'].matchTimeoutMs = Math.max(core['~drain'].matchTimeoutMs ?? 0, drainTimeoutMs);
       for (const type of types) await type.load();
     },
     // Not before: a room may need any component.
@@ -114,8 +115,10 @@ export function rooms<Types extends Record<string, RoomClass>>(
         await app.register(type.name, services.get(type.name)!);
       }
     },
-    drain: ({ core }) =>
-      core === owner && Promise.all([...services.values()].map((service) => service.drain(drainTimeoutMs))),
+    drain({ core }) {
+      const waitMs = Math.min(drainTimeoutMs, core['~drain'].maxWaitMs);
+      return core === owner && Promise.all([...services.values()].map((service) => service.drain(waitMs)));
+    },
 
     async create(type, given = {}) {
       rules.checkOptions('rooms.create', given, {

@@ -5,9 +5,6 @@ import { MessageType } from '../codec/message.js';
 import { ignore } from '../runtime/promises.js';
 import type { Player, View } from './types.js';
 
-/** What a push costs in memory beyond its body. */
-const OVERHEAD_BYTES = 100;
-
 /** A push of the room itself. It passes no outbound hook: one that changed or withheld it would break the client. */
 export function ownPush(address: string, route: string, payload: Payload): Outgoing {
   const message = new Outgoing(MessageType.Push, 0, route, false);
@@ -37,12 +34,6 @@ export class Seat implements Player {
   setAside = false;
   /** Ends the wait for the player to come back. */
   cancelWait: () => void = ignore;
-  /**
-   * What was sent since the session moved between this node and another gate. It comes back as another object with
-   * the same id. Unset if more was sent than a resume may miss.
-   */
-  #backlog: Outgoing[] | undefined = [];
-  #backlogBytes = 0;
   #view: View | undefined;
 
   constructor(
@@ -55,11 +46,6 @@ export class Seat implements Player {
 
   get connected(): boolean {
     return !this.left && !this.setAside && this.session.connected && !this.session.closeReason;
-  }
-
-  /** The session goes on, and can continue here with nothing lost. */
-  get moving(): boolean {
-    return this.session.closeReason?.code === 'MOVED' && this.#backlog !== undefined;
   }
 
   get view(): View {
@@ -78,21 +64,6 @@ export class Seat implements Player {
   }
 
   send(message: Outgoing): void {
-    if (this.setAside) return;
-    if (!this.moving) return this.session.send(message);
-    if (message.droppable) return;
-    this.#backlog!.push(message);
-    this.#backlogBytes += message.payload.length + OVERHEAD_BYTES;
-    if (this.#backlogBytes > this.session.host.runtime.limits.maxResumeBytes) this.#backlog = undefined;
-  }
-
-  /** Goes on in another session object. If that is the same session after a move, it gets what it missed. */
-  moveTo(session: BaseSession, catchUp: boolean): void {
-    const backlog = catchUp ? this.#backlog! : [];
-    this.cancelWait();
-    this.session = session;
-    this.#backlog = [];
-    this.#backlogBytes = 0;
-    for (const message of backlog) session.send(message);
+    if (!this.setAside) this.session.send(message);
   }
 }

@@ -64,7 +64,8 @@ export class Seating implements SeatHost {
     const { game, turns } = this.room;
     if (seat.session.id !== session.id) this.#tellLeft(seat, TAKEN_OVER);
     this.#unindex(seat);
-    seat.moveTo(session, false);
+    seat.cancelWait();
+    seat.session = session;
     seat.synced = seat.setAside = false;
     this.#index(seat);
     greet();
@@ -104,25 +105,13 @@ export class Seating implements SeatHost {
     this.onClosed(seat.session, reason);
   }
 
-  /** A session has opened on this node. It may be one that moved. */
-  onOpened(session: BaseSession): void {
-    const seat = this.ofSession(session.id);
-    if (!seat?.moving) return;
-    seat.moveTo(session, true);
-    this.report(seat);
-  }
-
   onClosed(session: BaseSession, reason: CloseReason): void {
     const seat = this.ofSession(session.id);
     if (seat?.session !== session) return;
-    const { clock, limits } = this.runtime;
     const keptMs = seat.uid === '' || FINAL_ENDS.has(reason.code) ? 0 : this.room.keepSeatMs;
-    const waitMs = keptMs + (reason.code === 'MOVED' ? limits.resumeWindowMs : 0);
-    if (waitMs === 0) return this.remove(seat, reason);
-    const last =
-      reason.code === 'MOVED' ? { code: 'DISCONNECTED', message: 'The client did not come back' } : reason;
+    if (keptMs === 0) return this.remove(seat, reason);
     seat.cancelWait();
-    seat.cancelWait = clock.setTimer(() => this.remove(seat, last), waitMs);
+    seat.cancelWait = this.runtime.clock.setTimer(() => this.remove(seat, reason), keptMs);
     this.report(seat);
   }
 
@@ -151,10 +140,12 @@ export class Seating implements SeatHost {
 
   #index(seat: Seat): void {
     this.#bySession.set(seat.session.id, { seat, strike: this.room.enrol(seat.session.id, seat.uid) });
+    seat.session['~countSeats'](1);
   }
 
   #unindex({ session }: Seat): void {
     this.#bySession.get(session.id)?.strike();
     this.#bySession.delete(session.id);
+    session['~countSeats'](-1);
   }
 }

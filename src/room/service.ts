@@ -78,10 +78,6 @@ export class RoomService implements Addressed {
     this.#reporter.stop();
   }
 
-  onSessionOpened(session: BaseSession): void {
-    this.#members.onOpened(session);
-  }
-
   onSessionDropped(session: BaseSession): void {
     this.#lobby.onDropped(session);
     this.#members.onPresence(session);

@@ -61,3 +61,8 @@ export class Log {
     return internalError();
   }
 }
+
+/** Such as `2 players in matches`, or nothing for none. */
+export function count(number: number, noun: string, rest: string): string | undefined {
+  return number === 0 ? undefined : `${number} ${noun}${number === 1 ? '' : 's'} ${rest}`;
+}

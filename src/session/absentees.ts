@@ -2,30 +2,30 @@ import { GameError, type CloseReason } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
 import { nameLimit } from '../runtime/limits.js';
 import type { Runtime } from '../runtime/runtime.js';
-import { ClientSession } from './client-session.js';
-import { sessionLost, type Resumption } from './resumption.js';
+import type { Sleeper } from '../runtime/sweep.js';
+import type { BufferBudget } from './buffer-budget.js';
+import { isClient, type ClientSession } from './client-session.js';
+import { EndedSession } from './ended-session.js';
+import { sessionLost } from './resumption.js';
 import type { SessionIndex } from './session-index.js';
-
-interface Farewell {
-  readonly resumption: Resumption;
-  readonly reason: CloseReason;
-  readonly at: number;
-}
 
 export function tryAgain(why: string): GameError {
   return new GameError('UNAVAILABLE', `The session cannot be resumed yet: ${why}`);
 }
 
 /** The sessions that a client may ask to resume: it bounds those that wait, and remembers why others ended. */
-export class Absentees {
+export class Absentees implements Sleeper {
+  sweepSlot: Set<Sleeper> | undefined;
   /** Oldest first. */
   readonly #waiting = new Set<ClientSession>();
   /** A client that missed its kick is told of it, and does not take it for an accident and log in again. */
-  readonly #farewells = new Map<string, Farewell>();
+  readonly #ended = new Map<string, EndedSession>();
+  #stopped = false;
 
   constructor(
     private readonly runtime: Runtime,
     private readonly index: SessionIndex,
+    private readonly budget: BufferBudget,
   ) {}
 
   onConnectivity(session: ClientSession): void {
@@ -38,38 +38,56 @@ export class Absentees {
     }
   }
 
+  /** The session is this gate's no more. `reason` is `MOVED` if it goes on at another. */
   onEnded(session: ClientSession, reason: CloseReason): void {
     const { clock, limits } = this.runtime;
-    const { resumption } = session;
     this.#waiting.delete(session);
-    if (!resumption || reason.code === 'DISCONNECTED') return;
-    const now = clock.now();
-    this.#farewells.delete(session.id);
-    this.#farewells.set(session.id, { resumption, reason, at: now });
+    if (!session.resumption) return;
+    const ended = new EndedSession(session, reason, clock.now(), this.budget);
+    if (reason.code === 'DISCONNECTED' || this.#stopped) return ended.forgetOutput();
+    this.#forget(session.id);
+    this.#ended.set(session.id, ended);
+    if (this.#ended.size > limits.maxDroppedSessions) this.#forget(this.#ended.keys().next().value!);
+    if (!this.sweepSlot) this.wake(clock.now());
+  }
+
+  wake(now: number): void {
+    const { limits, sweep } = this.runtime;
     // A client whose connection has stalled notices only after its heartbeats, and its window starts then.
     const keptMs = limits.resumeWindowMs + (limits.missedHeartbeats + 1) * limits.heartbeatMs;
-    for (const [id, { at }] of this.#farewells) {
-      if (at + keptMs > now && this.#farewells.size <= limits.maxDroppedSessions) break;
-      this.#farewells.delete(id);
+    for (const [id, { at }] of this.#ended) {
+      if (at + keptMs > now) return sweep.wakeAt(this, at + keptMs);
+      this.#forget(id);
     }
+  }
+
+  /** Lets go of its timer, and keeps no more output. */
+  stop(): void {
+    this.#stopped = true;
+    this.runtime.sweep.cancel(this);
   }
 
   /** The session that a request is for, if it is here and the request is its client's. Throws if it has ended here. */
   find(request: ResumeRequest): ClientSession | undefined {
     const session = this.index.byId.get(request.id);
-    if (session instanceof ClientSession) {
+    if (isClient(session)) {
       if (!session.resumption?.admits(request)) throw sessionLost();
-      if (session.mailbox.paused) throw tryAgain('it is moving to another gate');
+      if (session['~state'] === 'moving') throw tryAgain('it is moving to another gate');
       return session;
     }
-    const farewell = this.#farewells.get(request.id);
-    if (!farewell?.resumption.hasToken(request.token) || farewell.reason.code === 'MOVED') return undefined;
-    throw new GameError(farewell.reason.code, farewell.reason.message, { ended: true });
+    const ended = this.#ended.get(request.id);
+    if (!ended || ended.moved || !ended.resumption.hasToken(request.token)) return undefined;
+    throw ended.answer(request.received) ?? tryAgain('its last output is not ready');
   }
 
   /** Whether the session left for another gate so lately that it may not have arrived. */
   hasJustMoved(id: string, withinMs: number): boolean {
-    const farewell = this.#farewells.get(id);
-    return farewell?.reason.code === 'MOVED' && this.runtime.clock.now() < farewell.at + withinMs;
+    const ended = this.#ended.get(id);
+    return ended?.moved === true && this.runtime.clock.now() < ended.at + withinMs;
+  }
+
+  #forget(id: string): void {
+    this.#ended.get(id)?.forgetOutput();
+    this.#ended.delete(id);
   }
 }

@@ -34,6 +34,32 @@ export interface SessionWatcher {
   onSessionEnded(session: BaseSession, reason: CloseReason): void;
 }
 
+/**
+ * Where a session is, as this node sees it.
+ *
+ * - `local`: this node is its gate. Its client is connected, or may resume here.
+ * - `moving`: this gate is handing it to another. None of its waiting calls starts, and its client cannot resume.
+ * - `remote`: another node is its gate, and this one is a backend to it.
+ * - `moved`: it goes on at another gate, and this node has no more to do with it.
+ * - `closed`: it has ended.
+ */
+export type SessionState = 'local' | 'moving' | 'remote' | 'moved' | 'closed';
+
+/** On a backend: does for a session what only its gate can. The methods are those of `BaseSession`. */
+export interface SessionGate {
+  transmit(message: Outgoing): Promise<void> | undefined;
+  claim(uid: string): Promise<void>;
+  ended(reason: CloseReason): void;
+  /** Work that may have changed `session.data` has ended outside any call. */
+  onInvoked(): void;
+  /** The session has taken its first seat here, or has left its last. */
+  onSeated(): void;
+  /** Resolves once the way to the gate has room for a large message. It is absent if there is room now. */
+  waitForRoom(): Promise<void> | undefined;
+}
+
+const NO_SERVICES: readonly string[] = [];
+
 /** What all sessions share, wherever their client is connected: order in, order out, and one end. */
 export abstract class BaseSession implements Session {
   uid = '';
@@ -45,6 +71,16 @@ export abstract class BaseSession implements Session {
   readonly mailbox = new Mailbox();
   /** Calls, hooks and invocations that have not ended. Close hooks wait for them. */
   readonly work = new WorkCount();
+  /** Set once another node is its gate. */
+  '~gate': SessionGate | undefined;
+  /** This node's components have not been told of it, so none of their session hooks runs. */
+  '~unannounced' = false;
+  /** The services of this node that it has called. */
+  '~services' = NO_SERVICES;
+  /** How many groups of this node it is in. */
+  '~groups' = 0;
+  /** How many seats it has on this node and, on its gate, how many backends have one for it. */
+  '~seats' = 0;
   #data: DataFields | undefined;
   #watchers: Set<SessionWatcher> | undefined;
   #invocations = 0;
@@ -64,8 +100,33 @@ export abstract class BaseSession implements Session {
   /** Runs once, when the session has ended. */
   protected abstract ended(reason: CloseReason): void;
 
+  get '~state'(): SessionState {
+    if (this.closeReason) return this.closeReason.code === 'MOVED' ? 'moved' : 'closed';
+    if (this['~gate']) return 'remote';
+    return this.mailbox.paused ? 'moving' : 'local';
+  }
+
+  /** Whether this node's game code has had dealings with the session that a move must not end. */
+  get '~inUse'(): boolean {
+    return this['~services'].length > 0 || this['~groups'] > 0 || this.#invocations > 0;
+  }
+
+  '~noteCall'(service: string): void {
+    if (!this['~services'].includes(service)) this['~services'] = this['~services'].concat(service);
+  }
+
+  '~countSeats'(change: 1 | -1): void {
+    const seats = (this['~seats'] += change);
+    if (seats === 0 || seats === change) this['~gate']?.onSeated();
+  }
+
   get data(): DataFields {
     return (this.#data ??= {});
+  }
+
+  /** From now on its `data` is the very object that `other` has. */
+  '~shareData'(other: BaseSession): void {
+    this.#data = other.data;
   }
 
   /** `data`, unless nothing has asked for it yet. */
@@ -129,7 +190,7 @@ export abstract class BaseSession implements Session {
     try {
       return await this.mailbox.run(() => {
         // Its data has gone with it, so work that was waiting would change nothing.
-        if (this.closeReason?.code === 'MOVED') this.#expectOpen();
+        if (this['~state'] === 'moved') this.#expectOpen();
         return runtime.within('handlerTimeoutMs', 'session.invoke', Promise.resolve(work()));
       });
     } catch (error) {
@@ -138,6 +199,7 @@ export abstract class BaseSession implements Session {
       throw error;
     } finally {
       this.#invocations--;
+      this['~gate']?.onInvoked();
       this.work.end();
     }
   }

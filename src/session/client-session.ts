@@ -7,7 +7,7 @@ import { PacketType } from '../codec/packet.js';
 import type { RouteCache } from '../codec/route-cache.js';
 import { nameLimit } from '../runtime/limits.js';
 import type { Sleeper } from '../runtime/sweep.js';
-import { BaseSession, type SessionHost } from './base-session.js';
+import { BaseSession, type SessionGate, type SessionHost } from './base-session.js';
 import type { BufferBudget, BufferHolder } from './buffer-budget.js';
 import type { Incoming, Steering } from './call.js';
 import { kickPacket, type Channel, type ChannelTenant } from './channel.js';
@@ -16,12 +16,13 @@ import type { Outgoing } from './outgoing.js';
 import { Pulse, beatPacket } from './pulse.js';
 import { RateLimiter } from './rate-limiter.js';
 import { readCall, readSteering } from './read-call.js';
-import { sessionLost, type Resumption } from './resumption.js';
+import { isDeliberate, sessionLost, type Resumption } from './resumption.js';
 import type { SessionIndex } from './session-index.js';
 import type { ClientInfo } from './session.js';
 
 /** Ends that are part of normal play, and get no warning in the log. */
 const ORDINARY_ENDS = new Set(['DISCONNECTED', 'CLOSED', 'KICKED', 'REPLACED', 'SHUTDOWN', 'MOVED']);
+export const MOVED: CloseReason = { code: 'MOVED', message: 'The session moved to another gate' };
 const LEFT: CloseReason = { code: 'DISCONNECTED', message: 'The client closed the session' };
 
 /** What a call costs in memory beyond its body. A session's first is part of the session. */
@@ -43,9 +44,21 @@ export interface ClientSessionHost extends SessionHost {
   /** `session.connected` has changed. */
   onConnectivity(session: BaseSession): void;
   onEnded(session: BaseSession, reason: CloseReason): void;
+  /** The session's gate is now another node, and this one goes on as its backend. */
+  '~onHandedOver'(session: ClientSession): void;
 }
 
-/** The session of a client that is connected to this node, or was and may come back. */
+/** Whether this node is the session's gate, or was when the session ended. */
+export function isClient(session: BaseSession | undefined): session is ClientSession {
+  return session instanceof ClientSession && !session['~gate'];
+}
+
+/** The object that this node's game code has for a session. */
+export function served(session: BaseSession): BaseSession {
+  return (session as ClientSession)['~served'] ?? session;
+}
+
+/** The session of a client that is connected to this node, or was and may come back. It outlasts a move to another gate. */
 export class ClientSession extends BaseSession implements ChannelTenant, BufferHolder, Sleeper {
   declare readonly host: ClientSessionHost;
   countedBytes = 0;
@@ -59,6 +72,15 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
   #callBytes = 0;
   /** Since when nothing could be read from the client. */
   deafAt = 0;
+  /**
+   * Set if this node was the session's backend, or shares services with one, when it became the gate. The game's code then
+   * has this other object, and the gate reaches it as it does any backend.
+   */
+  '~served': BaseSession | undefined;
+  /** It has ended with output that the client may have only after it has acknowledged the handshake. */
+  '~awaitsAck' = false;
+  /** Where output goes once all that was sent before a move has been packed. */
+  #relay: SessionGate | undefined;
 
   constructor(
     host: ClientSessionHost,
@@ -80,6 +102,11 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     return callBytes + (this.waiting?.bytes ?? 0) + (this.resumption?.replay.bytes ?? 0);
   }
 
+  /** Whether messages of the client wait for an async byte hook, and are not calls yet. */
+  get '~inputWaits'(): boolean {
+    return this.#calls > this.calls.length;
+  }
+
   evict(message: string): void {
     this.waiting?.drop();
     this.end({ code: this.connected ? 'TOO_LARGE' : 'SESSION_LOST', message });
@@ -97,6 +124,10 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     const { runtime } = this.host;
     const channel = this.#channel!;
     this.resumption?.confirmToken();
+    if (this.closeReason) {
+      channel.establish(this);
+      return this.afterOutput(() => this.#closeChannel(this.closeReason!));
+    }
     this.#pulse = new Pulse(runtime, channel, this, this.resumption, heartbeatMs);
     if (this.#calls >= runtime.limits.maxQueuedCalls) channel.hold();
     channel.establish(this);
@@ -126,6 +157,35 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     if (!this.connected || this.closeReason) return;
     if (channel && !channel.held) this.deafAt = channel.heardAt;
     this.awaitClient(this.host.runtime.limits.resumeWindowMs);
+  }
+
+  /** From `local` to `moving`. */
+  '~beginMove'(lastPacket: Uint8Array | undefined): void {
+    this.mailbox.paused = true;
+    this.drop(lastPacket);
+  }
+
+  /** From `moving` back to `local`. */
+  '~cancelMove'(): void {
+    this.mailbox.unpause();
+  }
+
+  /**
+   * From `moving` to `remote` or, without a gate, to `moved`. `pack` runs once the replay has all that was sent so far.
+   * The caller has taken the waiting calls out.
+   */
+  '~finishMove'(gate: SessionGate | undefined, pack: () => void): void {
+    const { runtime } = this.host;
+    this.afterOutput(() => {
+      pack();
+      this.resumption!.replay.trim(Infinity);
+      this.#relay = gate;
+    });
+    if (!gate) return this.end(MOVED);
+    this['~gate'] = gate;
+    runtime.sweep.cancel(this);
+    runtime.meter?.onSessionClosed(MOVED.code);
+    this.host['~onHandedOver'](this);
   }
 
   awaitClient(windowMs: number): void {
@@ -233,15 +293,15 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     const accidental = reason.code === 'DISCONNECTED' || reason.code === 'TIMEOUT';
     if (this.resumption && accidental && !this.closeReason) return this.drop();
     this.end(reason);
-    // What still waits for an outbound hook has nobody to go to.
-    this.waiting?.drop();
+    // What still waits for an outbound hook has nobody to go to, unless the client can come back for it.
+    if (!this.resumption || !accidental || !isDeliberate(this.closeReason!)) this.waiting?.drop();
     this.#closeChannel(reason);
   }
 
   write(packet: Uint8Array): undefined {
     const { meter } = this.host.runtime;
     if (meter) meter.messagesOut++;
-    const replay = this.closeReason ? undefined : this.resumption?.replay;
+    const replay = this.resumption?.replay;
     // Kept first, since sending can find the connection broken.
     replay?.add(packet);
     this.#channel?.send(packet);
@@ -264,6 +324,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
   }
 
   protected transmit(message: Outgoing): Promise<void> | undefined {
+    if (this.#relay) return this.#relay.transmit(message);
     if (message.error && message.type === MessageType.Push && !this.dialect.traits.extended) return undefined;
     if (message.droppable) {
       const unsentBytes = this.#channel?.outbox.unsentBytes ?? Infinity;
@@ -272,31 +333,34 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     return this.host.deliver(this, message);
   }
 
-  protected claim(uid: string): undefined {
+  protected claim(uid: string): Promise<void> | undefined {
+    if (this['~gate']) return this['~gate'].claim(uid);
     this.host.index.bind(this, uid);
     this.host.onBound(this);
+    return undefined;
   }
 
   protected ended(reason: CloseReason): void {
     const { index, runtime, budget } = this.host;
     this.#pulse?.stop();
     runtime.sweep.cancel(this);
-    this.resumption?.replay.trim(Infinity);
     void this.work.settled().then(() => budget.remove(this));
+    if (this['~gate']) return this['~gate'].ended(reason);
     if (!index.remove(this)) return;
     runtime.meter?.onSessionClosed(reason.code);
     const fields = { session: this.id, address: this.client.address, code: reason.code };
     if (ORDINARY_ENDS.has(reason.code)) runtime.log.logger.debug(fields, 'Session closed');
     else runtime.log.limited('warn', `close ${reason.code}`, fields, `Closed a session: ${reason.message}`);
-    this.afterOutput(() => this.#closeChannel(reason));
+    const channel = this.#channel;
+    const holdsOutput = channel?.established === false && (channel.outbox.length > 0 || this.outputWaits);
+    this['~awaitsAck'] = holdsOutput && isDeliberate(reason);
+    if (!this['~awaitsAck']) this.afterOutput(() => this.#closeChannel(reason));
     this.host.onEnded(this, reason);
   }
 
   #closeChannel(reason: CloseReason): void {
     const silent =
       reason.code === 'DISCONNECTED' || (reason.code === 'CLOSED' && !this.dialect.traits.extended);
-    const channel = this.#channel;
-    // Before the handshake is acknowledged, a client that resumes would take the kick ahead of what it lacks.
-    channel?.close(silent ? undefined : kickPacket(reason));
+    this.#channel?.close(silent ? undefined : kickPacket(reason));
   }
 }

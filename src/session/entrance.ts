@@ -5,6 +5,7 @@ import { ConnectionCount } from '../transport/connection-count.js';
 import type { Connection, ConnectionInfo, HttpCall, TransportHost } from '../transport/transport.js';
 import type { BufferBudget } from './buffer-budget.js';
 import { Channel, type ChannelHost } from './channel.js';
+import { served } from './client-session.js';
 import { Greeter, type GreeterHost } from './greeter.js';
 import { Flusher } from './outbox.js';
 
@@ -20,7 +21,7 @@ export class Entrance implements TransportHost, ChannelHost {
   /** These do not count against the limits. */
   readonly #refused = new Set<Channel>();
   readonly #open = new WorkCount();
-  #accepting = true;
+  #accepts: 'all' | 'resumes' | 'none' = 'all';
 
   constructor(private readonly host: GreeterHost & Pick<TransportHost, 'httpCall'>) {
     this.runtime = host.runtime;
@@ -29,14 +30,13 @@ export class Entrance implements TransportHost, ChannelHost {
   }
 
   accept(connection: Connection, info: ConnectionInfo): void {
-    const refusal = this.#accepting
-      ? this.#count.add(info.address)
-      : new GameError('UNAVAILABLE', SHUTDOWN.message);
+    const stopping = this.#accepts === 'all' ? undefined : new GameError('UNAVAILABLE', SHUTDOWN.message);
+    const refusal = this.#accepts === 'none' ? stopping : this.#count.add(info.address);
     const channel = new Channel(this, connection, info.address);
     this.#channels.add(channel);
     if (refusal) this.#refused.add(channel);
     this.#open.begin();
-    new Greeter(this.host, channel, info).begin(refusal);
+    new Greeter(this.host, channel, info, stopping).begin(refusal);
     // Refused clients get time to read why, but no more of them at once than real ones.
     if (refusal && this.#refused.size > this.runtime.limits.maxConnections + 16) connection.destroy();
   }
@@ -54,15 +54,19 @@ export class Entrance implements TransportHost, ChannelHost {
     if (!this.#refused.delete(channel)) this.#count.remove(channel.address);
   }
 
+  acceptOnlyResumes(): void {
+    this.#accepts = 'resumes';
+  }
+
   stopAccepting(): void {
-    this.#accepting = false;
+    this.#accepts = 'none';
   }
 
   /** Ends every session and handshake, and resolves when their connections are gone. */
-  async closeAll(): Promise<void> {
-    for (const session of this.host.index.byId.values()) session.end(SHUTDOWN);
+  async closeAll(timeoutMs: number): Promise<void> {
+    for (const session of this.host.index.byId.values()) served(session).end(SHUTDOWN);
     for (const channel of this.#channels) if (!channel.established) channel.onError(SHUTDOWN);
-    await this.runtime.within('closeTimeoutMs', 'Closing', this.#open.idle()).catch(() => {
+    await this.runtime.sweep.within(this.#open.idle(), timeoutMs, '', '').catch(() => {
       for (const channel of this.#channels) {
         channel.connection.destroy();
         channel.onClose();

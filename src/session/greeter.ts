@@ -4,12 +4,13 @@ import { GameError, internalError, type CloseReason } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
 import { bodyOf, type Packet } from '../codec/packet-decoder.js';
 import { PacketType } from '../codec/packet.js';
+import { SessionEnded } from '../codec/session-ended.js';
 import { ignore, isThenable, type Awaitable } from '../runtime/promises.js';
 import { timeoutError, type Sleeper } from '../runtime/sweep.js';
 import type { ConnectionInfo } from '../transport/transport.js';
 import { tryAgain } from './absentees.js';
 import type { SessionWatcher } from './base-session.js';
-import type { Channel, ChannelReader } from './channel.js';
+import { kickPacket, type Channel, type ChannelReader } from './channel.js';
 import { ClientSession, type ClientSessionHost } from './client-session.js';
 import { encodeRefusal, type HandshakeHook, type Handshakes, type Terms } from './handshake.js';
 import { Resumption } from './resumption.js';
@@ -30,6 +31,8 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
   #session: ClientSession | undefined;
   /** Set once the client has been told that it is accepted. */
   #accepted: { heartbeatMs: number; at: number } | undefined;
+  /** The kick that follows the last packets of a session that has ended. */
+  #kick: Uint8Array | undefined;
   #overdue = false;
   #over = false;
 
@@ -37,6 +40,8 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
     private readonly host: GreeterHost,
     private readonly channel: Channel,
     private readonly info: ConnectionInfo,
+    /** Set on a node that is stopping, and takes only those who resume. */
+    private readonly newSessionRefusal?: GameError,
   ) {}
 
   begin(refusal: GameError | undefined): void {
@@ -50,7 +55,11 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
 
   onPacket(packet: Packet, now: number): void {
     const session = this.#session;
-    if (!session && packet.type === PacketType.Handshake) {
+    if (this.#kick) {
+      this.#finish();
+      this.channel.outbox.release();
+      this.channel.close(this.#kick);
+    } else if (!session && packet.type === PacketType.Handshake) {
       this.#greet(this.host.handshakes.read(bodyOf(packet), this.info));
     } else if (session && this.#accepted && packet.type === PacketType.HandshakeAck) {
       this.#finish();
@@ -63,9 +72,12 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
   }
 
   onLost(reason: CloseReason): void {
-    if (!this.#accepted) return this.#refuse(new GameError(reason.code, reason.message));
+    // A client that has come to resume can still do so at another gate, and would give up on `SHUTDOWN`.
+    const code = reason.code === 'SHUTDOWN' && !this.#session ? 'UNAVAILABLE' : reason.code;
+    if (!this.#accepted) return this.#refuse(new GameError(code, reason.message));
     this.#finish();
-    this.#session?.onLost(reason);
+    if (this.#session) this.#session.onLost(reason);
+    else this.channel.close();
   }
 
   onVacated(): void {
@@ -73,8 +85,8 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
   }
 
   onSessionEnded(_session: unknown, reason: CloseReason): void {
-    if (this.#accepted) this.#finish();
-    else this.#refuse(new GameError(reason.code, reason.message), 'Its session was ended');
+    if (!this.#accepted) this.#refuse(new GameError(reason.code, reason.message), 'Its session was ended');
+    else if (!this.#session!['~awaitsAck']) this.#finish();
   }
 
   wake(now: number): void {
@@ -92,22 +104,14 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
     const { host, channel } = this;
     const { resume, client, dialect } = terms;
     channel.hold();
-    if (typeof resume === 'object') {
-      // The token stands for the handshake that opened the session, so the hook is not asked again.
+    // The token stands for the handshake that opened the session, so the hook is not asked again.
+    if (typeof resume === 'object')
       return this.#consult(
         'Resuming',
-        () => host.findSession(resume),
-        (found) => {
-          const session = found as ClientSession;
-          // It may have moved on while this waited.
-          if (session.closeReason?.code === 'MOVED' || session.mailbox.paused)
-            throw tryAgain('it is moving to another gate');
-          session.resume(channel, client, resume);
-          this.#welcome(session);
-          this.#accept(session, terms, undefined);
-        },
+        () => this.#find(resume),
+        (found) => this.#resume(found as ClientSession | SessionEnded, resume, terms),
       );
-    }
+    if (this.newSessionRefusal) return this.#refuse(this.newSessionRefusal);
     const session = new ClientSession(
       host,
       ownText(randomUUID()),
@@ -127,12 +131,43 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
     );
   }
 
+  #find(request: ResumeRequest): Awaitable<ClientSession | SessionEnded> {
+    const keepLastOutput = (error: unknown): SessionEnded => {
+      if (error instanceof SessionEnded && error.missed.length > 0) return error;
+      throw error;
+    };
+    try {
+      const found = this.host.findSession(request);
+      return isThenable(found) ? found.then(undefined, keepLastOutput) : found;
+    } catch (error) {
+      return keepLastOutput(error);
+    }
+  }
+
+  #resume(found: ClientSession | SessionEnded, request: ResumeRequest, terms: Terms): void {
+    if (found instanceof SessionEnded) return this.#sendLastOutput(found, request, terms);
+    // It may have moved on, or ended, while this waited. The next attempt finds out which.
+    if (found['~state'] !== 'local') throw tryAgain('it has just moved or ended');
+    found.resume(this.channel, terms.client, request);
+    this.#welcome(found);
+    this.#accept(found, terms, undefined);
+  }
+
+  /** To the client this is a resume like any other, and then a kick. */
+  #sendLastOutput(ended: SessionEnded, { id, token }: ResumeRequest, terms: Terms): void {
+    const { received, missed, code, message } = ended;
+    const resumption = new Resumption({ token, nextToken: undefined, received, first: 0, acknowledged: 0 });
+    this.#kick = kickPacket({ code, message });
+    this.#accept({ id, dialect: terms.dialect, resumption }, terms, undefined);
+    for (const packet of missed) this.channel.send(packet);
+  }
+
   #welcome(session: ClientSession): void {
     this.#session = session;
     session.watch(this);
   }
 
-  #accept(session: ClientSession, { heartbeatMs }: Terms, user: unknown): void {
+  #accept(session: Parameters<Handshakes['accept']>[0], { heartbeatMs }: Terms, user: unknown): void {
     const at = this.host.runtime.clock.now();
     const reply = this.host.handshakes.accept(session, heartbeatMs, user, at);
     this.#accepted = { heartbeatMs, at };

@@ -22,14 +22,17 @@ export class Group implements Iterable<Session> {
     if (member.closeReason || this.#members.has(member)) return false;
     this.#members.add(member);
     member.watch(this.#watcher);
+    member['~groups']++;
     return true;
   }
 
   /** Returns whether the session was a member. */
   remove(session: Session): boolean {
     const member = asBaseSession(session);
+    if (!this.#members.delete(member)) return false;
     member.unwatch(this.#watcher);
-    return this.#members.delete(member);
+    member['~groups']--;
+    return true;
   }
 
   has(session: Session): boolean {

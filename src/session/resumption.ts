@@ -1,5 +1,5 @@
 import { randomBytes, timingSafeEqual } from 'node:crypto';
-import { GameError } from '../codec/errors.js';
+import { GameError, type CloseReason } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
 import { Replay, Tally } from '../codec/replay.js';
 
@@ -13,6 +13,11 @@ function sameToken(known: string | undefined, given: string): boolean {
 /** The one answer to a wrong token and to an unknown session, so that neither can be told from the other. */
 export function sessionLost(why = 'it has ended, or is not known here'): GameError {
   return new GameError('SESSION_LOST', `The session cannot be resumed: ${why}`);
+}
+
+/** Whether the game ended a session on purpose. What it had sent before still has to reach the client. */
+export function isDeliberate({ code }: CloseReason): boolean {
+  return code === 'CLOSED' || code === 'KICKED' || code === 'REPLACED';
 }
 
 /** A resumption as it travels between gates, beside its packets. */

@@ -1,12 +1,15 @@
 import { readFileSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { spawn } from 'node:child_process';
+import { matchmaker } from 'kumquat/client/room';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { CHROMIUM, openBrowser } from '../support/browser.js';
 import { texts } from '../support/chat.js';
 import { expectMistake, kumquat, launchKumquat, project } from '../support/cli.js';
 import { ask } from '../support/ops.js';
-import { freePort, scratch } from '../support/processes.js';
+import { ROOT, freePort, scratch } from '../support/processes.js';
 import { dial, next, range, serve } from '../support/server.js';
+import { startProxy } from '../support/servers.js';
 
 const server = (port: number, plugins = '', imports = '') => `
   import { Component, Handler, createApp, type Session } from 'kumquat';
@@ -20,6 +23,25 @@ const server = (port: number, plugins = '', imports = '') => `
   }
   const app = createApp({ components: { game: new Game() }, plugins: [${plugins}], logger: 'error' });
   await app.listen({ port: ${port}, static: '.' });
+  console.log('serving ' + word);`;
+const matches = (port: number) => `
+  import { setTimeout as sleep } from 'node:timers/promises';
+  import { Component, Handler, createApp } from 'kumquat';
+  import { Room, rooms } from 'kumquat/room';
+  import { word } from './word.js';
+  @Component()
+  class Save {
+    @Handler() hang() { return new Promise(() => {}); }
+    async shutdown() { await sleep(1000); console.log('hook shutdown'); }
+  }
+  @Room()
+  class Match {
+    @Handler() move() { return word; }
+    onLeave() { console.log('hook onLeave'); }
+    onDispose() { console.log('hook onDispose'); }
+  }
+  const plugins = [rooms({ match: Match }, { drainTimeoutMs: 60_000 })];
+  await createApp({ components: { save: new Save() }, plugins }).listen({ port: ${port} });
   console.log('serving ' + word);`;
 const word = (text: string) => `export const word: string = '${text}';`;
 const isAlive = (pid: number) => {
@@ -74,6 +96,32 @@ describe('dev', () => {
       const { pid } = await (await dial(`ws://127.0.0.1:${port}`)).request('game.who');
       dev.child.kill('SIGINT');
       expect([await dev.exited, isAlive(pid)]).toEqual([[0, null], false]);
+    },
+  );
+
+  test.each(['a restart', 'Ctrl+C'])(
+    'runs every hook at %s, with a player in a room and a call that hangs',
+    async (how) => {
+      const port = await freePort();
+      const cwd = project({ 'server.ts': matches(port), 'word.ts': word('one') });
+      // In a group of its own, since a terminal sends Ctrl+C to every process of the group.
+      const dev = spawn(process.execPath, [join(ROOT, 'dist/src/cli/main.js'), 'dev', 'server.ts'], {
+        cwd,
+        detached: true,
+      });
+      const exited = new Promise((resolve) => dev.on('close', resolve));
+      onTestFinished(async () => void (dev.kill('SIGTERM'), await exited));
+      let output = '';
+      dev.stdout.on('data', (text) => (output += text));
+      await expect.poll(() => output, { timeout: 20_000 }).toContain('serving one');
+      const client = await dial(`ws://127.0.0.1:${port}`);
+      await matchmaker(client).create('match');
+      client.request('save.hang').catch(() => {});
+      if (how === 'Ctrl+C') process.kill(-dev.pid!, 'SIGINT');
+      else writeFileSync(join(cwd, 'word.ts'), word('two'));
+      await expect
+        .poll(() => output.match(/hook \w+/g))
+        .toEqual(['hook onLeave', 'hook onDispose', 'hook shutdown']);
     },
   );
 
@@ -132,6 +180,29 @@ describe('start', () => {
       [],
       2,
     ]);
+  });
+
+  test('lets a match with players on both workers go on after SIGTERM, and its players resume', async () => {
+    const port = await freePort();
+    const start = launchKumquat(
+      ['start', 'server.ts', '--workers', '2'],
+      project({ 'server.ts': matches(port), 'word.ts': word('one') }),
+    );
+    await start.printed(/ready, with/);
+    const proxy = await startProxy(port);
+    const seats: any[] = [];
+    for (const at of range(4)) {
+      const lobby = matchmaker(await dial(`ws://127.0.0.1:${proxy.port}`));
+      seats.push(await (at ? lobby.joinById('match', seats[0].id) : lobby.create('match')));
+    }
+    start.child.kill('SIGTERM');
+    await start.printed(/waiting for 1 room of/);
+    for (const _ of range(3)) {
+      expect(await Promise.all(seats.map((seat) => seat.request('move')))).toEqual(seats.map(() => 'one'));
+      proxy.cut();
+    }
+    await Promise.all(seats.map((seat) => seat.leave()));
+    expect(await start.exited).toEqual([0, null]);
   });
 
   test('stops at a signal that comes while the entry loads', async () => {

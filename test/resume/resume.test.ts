@@ -238,7 +238,7 @@ describe.each([
   });
 });
 
-test("a redirect takes a call in flight, a stream and the queue along, and leaves the gate's own groups", async () => {
+test("a redirect takes a call in flight, a stream and the queue along, and the gate's own components keep the session", async () => {
   const { gates, backend, game, local } = await twoGates();
   const client = await gates[0]!.connect();
   for (const route of ['local.join', 'game.join']) await client.request(route);
@@ -262,8 +262,8 @@ test("a redirect takes a call in flight, a stream and the queue along, and leave
   await expect
     .poll(() => local.map(({ news, group }) => [news.length, news.at(-1), group.size]))
     .toEqual([
-      [2, 'closed MOVED', 0],
-      [2, 'resumed true', 0],
+      [2, 'resumed true', 1],
+      [0, undefined, 0],
     ]);
   game.group.broadcast('n', 1);
   expect(await next(client, 'n')).toBe(1);
@@ -321,9 +321,10 @@ test.each([0, 1])('what a client could not send during a stall is no burst, on g
   for (const id of range(60)) expect(await second.body()).toBe(id);
 });
 
-test("a gate's own long call fails, and does not cost the session its move", async () => {
+test('a long call that a stopping gate gives up does not cost the session its move', async () => {
   const { gates, local } = await twoGates({ limits: { resumeWindowMs: 3000, drainTimeoutMs: 4000 } });
   const client = await gates[0]!.connect();
+  client.on('error', () => {});
   const [before, slow] = [
     await client.request('game.who'),
     client.request('local.slow').catch(({ code }) => code),
@@ -341,11 +342,12 @@ test('a session can move to the node that was its backend, and on again; with da
   const first = await open(gates[0]!.port);
   await first.call('game.join');
   const second = await open(gates[1]!.port, { ...first.ticket, received: 1 });
-  expect((await second.body()).code).toBe('SERVICE_LOST');
   expect(await second.call('game.who')).toMatchObject({ id: first.ticket.id, data: { seat: 1 } });
-  await expect.poll(() => game.news).toContain('closed MOVED');
-  gates[1]!.app.sessions.get(first.ticket.id)!.data.gold = 1n;
-  expect((await open(gates[0]!.port, { ...second.ticket, received: 3 })).reply.error).toMatchObject({
+  expect([game.news, game.group.size]).toEqual([['dropped false', 'resumed true'], 1]);
+  const third = await open(gates[0]!.port, { ...second.ticket, received: 2 });
+  expect((await third.call('game.who')).id).toBe(first.ticket.id);
+  gates[0]!.app.sessions.get(first.ticket.id)!.data.gold = 1n;
+  expect((await open(gates[1]!.port, { ...third.ticket, received: 3 })).reply.error).toMatchObject({
     code: 'SESSION_LOST',
     msg: expect.stringContaining('its data'),
   });

@@ -57,6 +57,8 @@ export class Register {
 export class Chat {
   #channels = new Map<number, { members: Group; count: number }>();
 
+  constructor(private readonly cluster) {}
+
   @Handler() say(session, { n, channel: name }) {
     return inOrder(session, n, () => {
       if (!this.#channels.has(name)) this.#channels.set(name, { members: new Group(), count: 0 });
@@ -65,6 +67,9 @@ export class Chat {
         session.push('onMember', { instance: INSTANCE, count: channel.count });
       const said = { instance: INSTANCE, count: ++channel.count };
       channel.members.broadcast('onSaid', said);
+      const gates = this.cluster.gates();
+      if (Math.random() < 0.03 && gates.length > 0)
+        this.cluster.redirect(session, gates[Math.floor(Math.random() * gates.length)].id);
       return { said };
     });
   }

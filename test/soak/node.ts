@@ -11,9 +11,9 @@ import { Chat, Register, Table, Vault, print } from './game.js';
 const { port, ...config } = JSON.parse(process.argv[2]!);
 const routing = { vault: { pick: 'owner', key: ({ message }) => message.key } };
 const node = cluster(backboneOptions({ routing, leaseMs: 3000, keepaliveMs: 3000, ...config }));
-const game = port ? undefined : rooms({ table: Table }, { drainTimeoutMs: 500 });
+const game = config.id === 'gate' ? undefined : rooms({ table: Table }, { drainTimeoutMs: 500 });
 const app = createApp({
-  components: { register: new Register(), ...(game && { chat: new Chat(), vault: new Vault() }) },
+  components: { register: new Register(), ...(game && { chat: new Chat(node), vault: new Vault() }) },
   plugins: game ? [node, game] : [node],
   handshake: (session, { user }) => session.bind(String(user.uid)),
   limits: { heartbeatMs: 4000, resumeWindowMs: 15_000, handlerTimeoutMs: 15_000, drainTimeoutMs: 10_000 },

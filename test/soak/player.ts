@@ -48,7 +48,8 @@ export class Player {
 
   async connect(urls: string[]) {
     const { findings } = this;
-    const client: any = (this.client = await connect(this.random() < 0.5 ? urls : urls.toReversed(), {
+    const first = Math.floor(this.random() * urls.length);
+    const client: any = (this.client = await connect([...urls.slice(first), ...urls.slice(0, first)], {
       user: { uid: `player-${this.index}` },
       timeoutMs: TIMEOUT_MS,
       dial: (url, events) => (this.#socket = dialNode(url, events)),

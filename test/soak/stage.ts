@@ -9,7 +9,7 @@ import { startEtcd, startProxy } from '../support/servers.js';
 const NODE = bundle('test/soak/node.ts');
 
 async function startNode(id: string, endpoints: string[]) {
-  const [linkPort, port] = [await freePort(), id.startsWith('gate') ? await freePort() : undefined];
+  const [linkPort, port] = [await freePort(), id.startsWith('backend') ? undefined : await freePort()];
   const link = await startProxy(linkPort);
   const toEtcd = await Promise.all(endpoints.map((url) => startProxy(Number(new URL(url).port))));
   const etcd = toEtcd.map((proxy) => `127.0.0.1:${proxy.port}`);
@@ -40,12 +40,12 @@ async function startNode(id: string, endpoints: string[]) {
   return node;
 }
 
-/** The first gate and the first backend are never ended, so that what they leak adds up. */
+/** The gate and the backend are never ended, so that what they leak adds up. The two other nodes are both at once. */
 export async function startStage(random: () => number) {
   const { members, endpoints } = await startEtcd({ size: 3 });
-  const ids = ['gate-1', 'backend-1', 'gate-2', 'backend-2'];
+  const ids = ['gate', 'backend', 'both-1', 'both-2'];
   const nodes = await Promise.all(ids.map((id) => startNode(id, endpoints)));
-  const [gate1, backend1, gate2, backend2] = nodes;
+  const [gate, backend, ...both] = nodes;
   const pick = (list) => list[Math.floor(random() * list.length)];
   /** Some are over before anyone has noticed, and some outlast every keepalive and lease. */
   const aWhile = () => sleep(500 + random() * 5000);
@@ -69,18 +69,18 @@ export async function startStage(random: () => number) {
 
   /** Each has the processes that it takes for itself, and what it does to them. */
   const faults: Record<string, () => [any[], (...targets: any[]) => Promise<unknown>]> = {
-    'kill a gate': () => [[gate2], end('kill')],
-    'kill a backend': () => [[backend2], end('kill')],
-    'drain a gate': () => [[gate2], end('drain')],
-    'drain a backend': () => [[backend2], end('drain')],
-    'freeze a gate': () => [[pick([gate1, gate2])], freeze],
-    'freeze a backend': () => [[pick([backend1, backend2])], freeze],
+    'kill the first node that is both': () => [[both[0]], end('kill')],
+    'kill the second': () => [[both[1]], end('kill')],
+    'drain the first node that is both': () => [[both[0]], end('drain')],
+    'drain the second': () => [[both[1]], end('drain')],
+    'freeze a gate': () => [[pick([gate, ...both])], freeze],
+    'freeze a backend': () => [[pick([backend, ...both])], freeze],
     'kill an etcd member': () => [[members], () => end('kill')(pick(members))],
     'freeze an etcd member': () => [[members], () => freeze(pick(members))],
     'cut two nodes apart': () => [pair(pick(nodes)), (a, b) => stall([a.link, b.link])],
-    'cut a gate off from etcd': () => [[pick([gate1, gate2])], ({ toEtcd }) => stall(toEtcd)],
+    'cut a gate off from etcd': () => [[pick([gate, ...both])], ({ toEtcd }) => stall(toEtcd)],
     'cut a backend off from etcd': () => [
-      [pick([backend1, backend2])],
+      [pick([backend, ...both])],
       ({ toEtcd }) => stall(toEtcd, sleep(6000)),
     ],
     'reset links': () => [[pick(nodes)], async ({ link }) => link.cut()],
@@ -91,7 +91,7 @@ export async function startStage(random: () => number) {
   return {
     nodes,
     faults: Object.keys(faults),
-    urls: (scheme) => [gate1, gate2].map(({ port }) => `${scheme}://127.0.0.1:${port}`),
+    urls: (scheme) => [gate, ...both].map(({ port }) => `${scheme}://127.0.0.1:${port}`),
     /** Does the next fault whose processes are free, to its end. Every kind comes once before any comes again. */
     async harm() {
       if (deck.length === 0) deck = Object.keys(faults);

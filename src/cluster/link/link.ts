@@ -11,7 +11,7 @@ import type { LinkSettings, Wire, WireEvents } from './wire.js';
 const Kind = { Hello: 0, Refusal: 1, Identity: 2, Data: 3, Ack: 4, Bye: 5 } as const;
 
 /** How much may be sent and not yet acknowledged. */
-const WINDOW_BYTES = 4 * 1024 * 1024;
+export const WINDOW_BYTES = 4 * 1024 * 1024;
 const BEATS_PER_KEEPALIVE = 5;
 
 export interface LinkEvents {

@@ -1,0 +1,74 @@
+import type { Runtime } from '../runtime/runtime.js';
+import { count } from '../runtime/log.js';
+import type { ClientSession } from '../session/client-session.js';
+import type { Network } from './network.js';
+
+const CHECK_MS = 100;
+const REPORT_MS = 5000;
+/** A step that usually ends at once is logged when it has taken this long. */
+export const SLOW_MS = 1000;
+
+interface DrainHost {
+  readonly runtime: Runtime;
+  readonly network: Network;
+  clientsOf(uids: undefined): ClientSession[];
+}
+
+/** What a stopping app waits for: it keeps the players who are in matches, and says in the log why it has not stopped. */
+export class Drain {
+  /** How long matches may go on, if this node has rooms. Otherwise it is `limits.drainTimeoutMs`. */
+  matchTimeoutMs: number | undefined;
+  /** Cuts short each wait for matches, calls and connections. Hooks still get their time. */
+  maxWaitMs = Infinity;
+  /** The gate is stopping, and still has players in matches. */
+  keepsPlayers = false;
+
+  constructor(private readonly host: DrainHost) {}
+
+  /**
+   * Resolves when no client of this gate has a seat, here or on a backend, or at the deadline. `stopListening` is called
+   * once, as soon as none of them could need to resume here.
+   */
+  async keepPlayers(stopListening: () => void): Promise<void> {
+    const { host } = this;
+    const { clock, sweep, limits } = host.runtime;
+    const until = clock.now() + Math.min(this.matchTimeoutMs ?? limits.drainTimeoutMs, this.maxWaitMs);
+    const players = (): ClientSession[] =>
+      host.clientsOf(undefined).filter((session) => session['~seats'] > 0);
+    let listening = true;
+    const wait = async (): Promise<void> => {
+      for (; ; await sweep.sleep(CHECK_MS)) {
+        const late = clock.now() >= until;
+        const seated = late ? [] : players();
+        const expected = !late && host.network['~expectsClients'] === true;
+        this.keepsPlayers = expected || seated.length > 0;
+        if (listening && !expected && !seated.some(({ resumption }) => resumption)) {
+          listening = false;
+          stopListening();
+        }
+        if (!this.keepsPlayers) return;
+      }
+    };
+    await this.report(wait(), () => count(players().length, 'player', 'in matches'), until);
+  }
+
+  /** Settles as `work` does. Meanwhile it logs what `describe` returns, if anything: after `delayMs`, and every few seconds. */
+  async report<T>(
+    work: Promise<T>,
+    describe: () => string | undefined,
+    until?: number,
+    delayMs = 0,
+  ): Promise<T> {
+    const { clock, log } = this.host.runtime;
+    let cancel: () => void;
+    const tell = (): void => {
+      const what = describe();
+      const leftMs = until && Math.max(0, Math.round(until - clock.now()));
+      if (what) log.logger.info({ leftMs }, `Stopping: waiting for ${what}`);
+      cancel = clock.setTimer(tell, REPORT_MS);
+    };
+    if (delayMs > 0) cancel = clock.setTimer(tell, delayMs);
+    else tell();
+    return work.finally(() => cancel());
+  }
+}
