@@ -17,6 +17,7 @@ export function checkKey(key: unknown): asserts key is string {
 
 class HeldClaim implements ServedClaim {
   readonly calls = new WorkCount();
+  '~used' = false;
   toldReleased = false;
   state: 'held' | 'releasing' | 'released' | 'lost' = 'held';
 
@@ -39,6 +40,13 @@ class HeldClaim implements ServedClaim {
 
 export type Acquired = ServedClaim | { readonly owner: string };
 
+async function releaseUnlessUsed(claim: ServedClaim): Promise<void> {
+  // Calls that were waiting for the claim start in the next microtasks.
+  await new Promise((resolve) => setImmediate(resolve));
+  while (!claim['~used'] && claim.calls.size > 0) await claim.calls.idle();
+  if (!claim['~used']) claim.release();
+}
+
 /** The keys that this node owns, and the hooks that tell its components of them. */
 export class Claims {
   readonly #held = new Map<string, HeldClaim>();
@@ -60,6 +68,19 @@ export class Claims {
   }
 
   async acquire(service: string, key: string): Promise<Acquired> {
+    const outcome = await this.#acquire(service, key);
+    if (!('owner' in outcome)) outcome['~used'] = true;
+    return outcome;
+  }
+
+  /** As `acquire`, but a new claim is let go again unless a call for it reaches its handler. */
+  async '~acquireForCall'(service: string, key: string): Promise<Acquired> {
+    const outcome = await this.#acquire(service, key);
+    if (!('owner' in outcome)) void releaseUnlessUsed(outcome);
+    return outcome;
+  }
+
+  async #acquire(service: string, key: string): Promise<Acquired> {
     checkKey(key);
     const name = `${service}.${key}`;
     for (let change; (change = this.#changing.get(name));) {

@@ -63,8 +63,14 @@ export interface Core extends ClientSessionHost {
     /** The claim of a key, if calls for it can start now. */
     serving(service: string, key: string): ServedClaim | undefined;
     acquire(service: string, key: string): Promise<ServedClaim | { readonly owner: string }>;
+    /** As `acquire`, but a new claim is let go again unless a call for it reaches its handler. */
+    '~acquireForCall'(service: string, key: string): Promise<ServedClaim | { readonly owner: string }>;
     /** The lease may be gone: stops serving every key, at once. */
     loseAll(): void;
+  };
+  readonly '~sessionHooks': {
+    /** Why a session that a gate has brought may not be opened now: too many of those still have hooks due. */
+    refusalOf(session: BaseSession): GameError | undefined;
   };
   readonly subscribers: { readonly topics: readonly string[]; deliver(topic: string, value: Payload): void };
   readonly absentees: {

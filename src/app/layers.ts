@@ -23,6 +23,7 @@ import type { GreeterHost } from '../session/greeter.js';
 import { Handshakes, type HandshakeHook } from '../session/handshake.js';
 import type { Outgoing } from '../session/outgoing.js';
 import { SessionIndex } from '../session/session-index.js';
+import { SessionSlots } from '../session/session-slots.js';
 import type { ConnectionInfo, HttpCall } from '../transport/transport.js';
 import { Subscribers } from './bus.js';
 import { Claims } from './claims.js';
@@ -53,6 +54,8 @@ export class Layers implements Core, GreeterHost {
   readonly calls: Calls;
   readonly dispatcher: Dispatcher;
   readonly sessionHooks: SessionHooks;
+  readonly '~sessionHooks': SessionHooks;
+  readonly slots: SessionSlots;
   readonly handshakes: Handshakes;
   readonly handshakeHook: HandshakeHook | undefined;
   readonly entrance: Entrance;
@@ -84,7 +87,8 @@ export class Layers implements Core, GreeterHost {
     this.remotes = new Remotes(this.container, this.calls, this.claims);
     this.subscribers = new Subscribers(this.runtime, (topic, on) => this.network.onTopic(topic, on));
     this.network = new SingleProcess(this.container, this.remotes, this.runtime.clock);
-    this.sessionHooks = new SessionHooks(this.runtime, this.container);
+    this.slots = new SessionSlots(this.runtime);
+    this['~sessionHooks'] = this.sessionHooks = new SessionHooks(this.runtime, this.container, this.slots);
     this.serviceDefaults = { limits, serializer, hooks: this.chains.inbound };
 
     this.#fixedDictionary = dictionary !== undefined;

@@ -44,6 +44,7 @@ export class Remotes {
           ? undefined
           : (this.claims.serving(service, key) ?? (await this.claims.acquire(service, key)));
       if (claim && 'owner' in claim) return claim;
+      if (claim) claim['~used'] = true;
       if (request.abandoned) throw request.abandoned;
       return await new Promise<Payload>((resolve, reject) => {
         const terms = { deadline, headers: { ...headers }, claim };

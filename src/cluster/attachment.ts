@@ -101,18 +101,23 @@ export class Attachment {
   /** Tells the gate, after the output so far. By then it may be another gate. */
   tell<Name extends Told>(name: Name, notice: Omit<Notices[Name], 'handle'>): void {
     this.session.afterOutput(() => {
-      if (name === 'paused' || name === 'end') this.#sendData();
+      if (name === 'paused' || name === 'end' || name === 'bounce') this.#sendData();
       this.peer.tell(name, { ...notice, handle: this.handle } as Notices[Name]);
     });
   }
 
-  /** Runs this node's `onSessionOpened` hooks, unless they have run. */
-  announce(): void {
+  /** Runs this node's `onSessionOpened` hooks, unless they have run. If too many hooks are due, it returns why not. */
+  announce(): GameError | undefined {
     const { session, core } = this;
-    if (!session['~unannounced'] || session.closeReason) return;
+    if (!session['~unannounced']) return undefined;
+    const refusal = this.own ? undefined : core['~sessionHooks'].refusalOf(session);
+    if (refusal) return refusal;
     session['~unannounced'] = false;
     core.onOpened(session);
-    if (!session.connected) core.onConnectivity(session);
+    // A call that its client sent before it closed still runs, between the two hooks.
+    if (session.closeReason) core.onEnded(session, session.closeReason);
+    else if (!session.connected) core.onConnectivity(session);
+    return undefined;
   }
 
   /** This node was its gate too, and is no more. The session takes the place of the gate's object among the node's own. */

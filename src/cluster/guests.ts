@@ -13,6 +13,7 @@ import type { ByteReader } from '../codec/varint.js';
 import { removeFrom } from '../runtime/lists.js';
 import { Attachment, GuestCall } from './attachment.js';
 import { EXTRA_SHIFT, Flag, Frame, readHeaders, type Notices } from './frames.js';
+import { KeyedCall } from './keyed-call.js';
 import { readField, readTextField } from './link/frame-writer.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
@@ -205,8 +206,9 @@ export class Guests {
 
     const attachment = this.at(peer, handle);
     if (!attachment) return peer.tell('bounce', { handle, call: number });
-    attachment.announce();
+    const refusal = attachment.announce();
     const guest = new GuestCall(attachment, number);
+    if (refusal) return this.#refuse(guest, incoming, refusal);
     const claim = key === '' ? undefined : this.core.claims.serving(serviceOf(route), key);
     if (key === '' || claim) this.#start(guest, incoming, deadline, claim);
     else void this.#startWithKey(guest, incoming, deadline, key);
@@ -226,19 +228,14 @@ export class Guests {
     dispatcher.enqueue(guest.call);
   }
 
-  async #startWithKey(guest: GuestCall, incoming: Incoming, deadline: number, key: string): Promise<void> {
-    const { session } = guest.attachment;
-    if (this.self.draining) return this.#bounce(guest, undefined);
-    session.work.begin();
-    try {
-      const outcome = await this.core.claims.acquire(serviceOf(incoming.route), key);
-      if ('owner' in outcome) this.#bounce(guest, outcome.owner);
-      else this.#start(guest, incoming, deadline, outcome);
-    } catch (error) {
-      this.core.dispatcher.refuse(session, incoming, error as GameError);
-      guest.onCallFinished(undefined, undefined);
-    }
-    session.work.end();
+  #startWithKey(guest: GuestCall, incoming: Incoming, deadline: number, key: string): Promise<void> {
+    const host = { core: this.core, self: this.self, bounce: this.#bounce.bind(this) };
+    return new KeyedCall(host, guest, incoming, deadline, key).run();
+  }
+
+  #refuse(guest: GuestCall, incoming: Incoming, error: GameError): void {
+    this.core.dispatcher.refuse(guest.attachment.session, incoming, error);
+    guest.onCallFinished(undefined, undefined);
   }
 
   #bounce(guest: GuestCall, owner: string | undefined): void {

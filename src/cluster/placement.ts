@@ -1,7 +1,8 @@
 import type { Runtime } from '../app/seam.js';
 import { GameError } from '../codec/errors.js';
 
-const MAX_REMEMBERED = 100_000;
+/** Owners are remembered in two generations of this size. */
+const GENERATION_SIZE = 50_000;
 const PROMPT_BOUNCES = 2;
 const BOUNCE_PAUSE_MS = 40;
 
@@ -34,7 +35,9 @@ function hash(text: string, seed: number): number {
  * the owner.
  */
 export class Placement {
-  readonly #owners = new Map<string, string>();
+  #recent = new Map<string, string>();
+  /** Forgotten when `#recent` is full again, unless they are used before. So a flood of keys spares those in use. */
+  #older = new Map<string, string>();
 
   constructor(private readonly runtime: Runtime) {}
 
@@ -44,7 +47,7 @@ export class Placement {
     all: readonly Node[],
     open: readonly Node[],
   ): Node | undefined {
-    const owner = this.#owners.get(name);
+    const owner = this.#recent.get(name) ?? this.#renew(name);
     return all.find(({ id }) => id === owner) ?? highestScore(open, name);
   }
 
@@ -57,8 +60,8 @@ export class Placement {
     all: readonly { id: string }[],
   ): Promise<void> {
     if (name !== undefined) {
-      this.#owners.delete(name);
-      if (this.#owners.size >= MAX_REMEMBERED) this.#owners.clear();
+      this.#recent.delete(name);
+      this.#older.delete(name);
       if (owner !== undefined) {
         // A node that names itself has restarted, and the key is still its former self's.
         if (owner === from || !all.some(({ id }) => id === owner)) {
@@ -67,9 +70,21 @@ export class Placement {
             "The key's owner cannot be reached. The key is free once that node's lease has run out",
           );
         }
-        this.#owners.set(name, owner);
+        this.#remember(name, owner);
       }
     }
     if (count > PROMPT_BOUNCES) await this.runtime.sweep.sleep(BOUNCE_PAUSE_MS);
+  }
+
+  #renew(name: string): string | undefined {
+    const owner = this.#older.get(name);
+    if (owner !== undefined) this.#remember(name, owner);
+    return owner;
+  }
+
+  #remember(name: string, owner: string): void {
+    if (this.#recent.size >= GENERATION_SIZE)
+      [this.#older, this.#recent] = [this.#recent, new Map<string, string>()];
+    this.#recent.set(name, owner);
   }
 }

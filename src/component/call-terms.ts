@@ -23,6 +23,8 @@ export interface RemoteEndpoint extends Endpoint {
 
 /** A claim as its calls see it. */
 export interface ServedClaim extends Claim {
+  /** A call for it has reached its handler, or the game's own code has asked for it. */
+  '~used'?: boolean;
   readonly calls: WorkCount;
 }
 

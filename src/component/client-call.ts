@@ -40,6 +40,17 @@ export interface ClientEndpoint extends Endpoint {
   readonly addressed: boolean;
   /** The mailbox that a call waits in after its session's, if that depends on the call. */
   readonly mailboxOf?: MailboxOf | undefined;
+  /** The steps of `run` one by one, for a caller that must act between them. Only a `@Handler` here has them. */
+  readonly '~steps'?: {
+    /** Whether an inbound hook applies to the route. */
+    hooked(): boolean;
+    /** Decodes and checks `auth` and `input`, with no hooks. Returns the message or a promise of it, or throws. */
+    check(session: BaseSession, incoming: Incoming): unknown;
+    /** As `run`, with `next` in the handler's place. */
+    prepare(call: ClientCall, next: (message: unknown) => unknown): unknown;
+    /** Runs the handler alone. */
+    handle(call: ClientCall, message: unknown): unknown;
+  };
   /** Returns the reply, or a promise of it. */
   run(call: ClientCall): unknown;
 }

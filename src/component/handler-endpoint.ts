@@ -5,11 +5,11 @@ import type { HookChain } from '../pipeline/hooks.js';
 import type { InboundMessage } from '../pipeline/pipeline.js';
 import type { Mailbox } from '../runtime/mailbox.js';
 import { isThenable, type WorkCount } from '../runtime/promises.js';
-import { NO_ID, type Call } from '../session/call.js';
+import { NO_ID, type Call, type Incoming } from '../session/call.js';
 import type { Session } from '../session/session.js';
 import type { ClientCall, ClientEndpoint, MailboxOf } from './client-call.js';
 import type { Ordering } from './decorators.js';
-import type { Endpoint } from './call-terms.js';
+import { keyLost, type Endpoint, type ServedClaim } from './call-terms.js';
 
 export interface HandlerParts {
   readonly ordering: Ordering;
@@ -21,6 +21,9 @@ export interface HandlerParts {
   readonly hooks: HookChain<InboundMessage>;
   readonly method: (session: Session, message: unknown, call: Call) => unknown;
 }
+
+/** What runs in the handler's place, if anything does. */
+type Next = ((message: unknown) => unknown) | undefined;
 
 /** A `@Handler` method, behind its decoding, inbound hooks, `auth` and `input`, in that order. */
 export class HandlerEndpoint implements ClientEndpoint {
@@ -35,6 +38,15 @@ export class HandlerEndpoint implements ClientEndpoint {
   readonly addressed: boolean;
   readonly mailboxOf: MailboxOf | undefined;
   readonly #service: string;
+  readonly '~steps': NonNullable<ClientEndpoint['~steps']> = {
+    hooked: () => this.parts.hooks['~appliesTo'](this.route),
+    check: (session, incoming) => this.#validate(session, this.#decode(incoming)),
+    prepare: (call, next) => this.#run(call, next),
+    handle: (call, message) => {
+      if (call.claim?.lost) throw keyLost(call.claim);
+      return this.#call(call, message);
+    },
+  };
 
   constructor(
     endpoint: Endpoint,
@@ -54,34 +66,58 @@ export class HandlerEndpoint implements ClientEndpoint {
   }
 
   run(call: ClientCall): unknown {
-    const { hooks, input } = this.parts;
-    const { body: bytes, hop } = call.incoming;
-    call.session['~noteCall'](this.#service);
-    const body = hop?.json ? parseBody(bytes) : input.format.decode(bytes);
-    if (hooks.empty) return this.#check(call, body);
+    return this.#run(call, undefined);
+  }
+
+  #run(call: ClientCall, next: Next): unknown {
+    const { hooks } = this.parts;
+    const body = this.#decode(call.incoming);
+    if (hooks.empty) return this.#check(call, body, next);
     const kind = call.id === NO_ID ? 'notify' : 'request';
     const message: InboundMessage = { kind, route: this.route, session: call.session, call, body };
     const hooking = hooks.run(message, this.route);
-    return hooking ? this.#checkLater(hooking, call, message) : this.#check(call, message.body);
+    return hooking ? this.#checkLater(hooking, call, message, next) : this.#check(call, message.body, next);
   }
 
-  async #checkLater(hooking: Promise<void>, call: ClientCall, message: InboundMessage): Promise<unknown> {
+  #decode({ body, hop }: Incoming): unknown {
+    return hop?.json ? parseBody(body) : this.parts.input.format.decode(body);
+  }
+
+  /** Returns the message as its schema leaves it, or a promise of that. */
+  #validate(session: Session, body: unknown): unknown {
+    const { auth, input } = this.parts;
+    if (auth && session.uid === '')
+      throw new GameError('UNAUTHENTICATED', `Log in before calling ${this.route}`);
+    return input.validate ? input.validate(body) : body;
+  }
+
+  async #checkLater(
+    hooking: Promise<void>,
+    call: ClientCall,
+    message: InboundMessage,
+    next: Next,
+  ): Promise<unknown> {
     await hooking;
     // The call may have been cancelled, or have timed out and lost its turn.
-    return call.answered ? undefined : this.#check(call, message.body);
+    return call.answered ? undefined : this.#check(call, message.body, next);
   }
 
-  #check(call: ClientCall, body: unknown): unknown {
-    const { auth, input, method } = this.parts;
-    if (auth && call.session.uid === '')
-      throw new GameError('UNAUTHENTICATED', `Log in before calling ${this.route}`);
-    if (!input.validate) return method(call.session, body, call);
-    const valid = input.validate(body);
-    return isThenable(valid) ? this.#callLater(valid, call) : method(call.session, valid, call);
+  #check(call: ClientCall, body: unknown, next: Next): unknown {
+    const valid = this.#validate(call.session, body);
+    if (this.parts.input.validate && isThenable(valid)) return this.#callLater(valid, call, next);
+    return next ? next(valid) : this.#call(call, valid);
   }
 
-  async #callLater(valid: PromiseLike<unknown>, call: ClientCall): Promise<unknown> {
+  async #callLater(valid: PromiseLike<unknown>, call: ClientCall, next: Next): Promise<unknown> {
     const message = await valid;
-    return call.answered ? undefined : this.parts.method(call.session, message, call);
+    if (call.answered) return undefined;
+    return next ? next(message) : this.#call(call, message);
+  }
+
+  #call(call: ClientCall, message: unknown): unknown {
+    const claim = call.claim as ServedClaim | undefined;
+    if (claim) claim['~used'] = true;
+    call.session['~noteCall'](this.#service);
+    return this.parts.method(call.session, message, call);
   }
 }

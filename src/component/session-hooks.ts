@@ -1,53 +1,131 @@
-import type { CloseReason } from '../codec/errors.js';
+import { GameError, type CloseReason } from '../codec/errors.js';
+import { nameLimit } from '../runtime/limits.js';
 import { WorkCount, isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { BaseSession } from '../session/base-session.js';
+import { ClientSession } from '../session/client-session.js';
+import type { SessionSlots } from '../session/session-slots.js';
 import type { Container } from './container.js';
 import type { Service } from './service.js';
 
-/** Tells components of sessions: `onSessionOpened` before a session's calls, `onSessionClosed` after the last. */
+/** What is still to be told of one session. */
+class Backlog {
+  /** Its opening, its changes and its close, each until its hooks have ended. */
+  unfinished = 0;
+  /** The hooks that the next change, or the close, waits for. */
+  last: Promise<void> | undefined;
+  /** Drops and resumes whose hooks have not begun. They alternate, so a number says it all. */
+  changes = 0;
+  telling = false;
+  /** What the newest change left `session.connected` at. */
+  connected: boolean | undefined;
+  /** The address that it counts under, while it does. */
+  countedAs: string | undefined;
+}
+
+const hearsChanges = ({ component }: Service): boolean =>
+  'onSessionDropped' in component || 'onSessionResumed' in component;
+
+/**
+ * Tells components of sessions: `onSessionOpened` before a session's calls, `onSessionClosed` after the last.
+ * Few hooks can be due for one session, and a session that has any counts against the limits on connections.
+ */
 export class SessionHooks {
   /** Sessions that have ended and whose hooks have not. */
   readonly closing = new WorkCount();
-  readonly #lastNews = new WeakMap<BaseSession, Promise<void>>();
+  readonly #backlogs = new WeakMap<BaseSession, Backlog>();
+  /** Sessions of other gates that have ended or are away, and have hooks due. No connection here stands for them. */
+  #remoteCount = 0;
 
   constructor(
     private readonly runtime: Runtime,
     private readonly container: Container,
+    private readonly slots: SessionSlots,
   ) {}
 
   opened(session: BaseSession, services = this.container.services): void {
     const listeners = services.filter((service) => 'onSessionOpened' in service.component);
     if (listeners.length === 0) return;
+    const backlog = this.#backlogOf(session);
+    this.#count(session, backlog, 1);
     session.work.begin();
+    session['~openings']++;
     const told = session.mailbox.run(async () => {
       for (const service of listeners) await this.#tell(service, 'onSessionOpened', session);
+      session['~openings']--;
       session.work.end();
+      this.#count(session, backlog, -1);
     });
-    if (!this.#lastNews.has(session)) this.#lastNews.set(session, told);
+    backlog.last ??= told;
+  }
+
+  /** Why a session that a gate has brought may not be opened now, if it may not. */
+  refusalOf(session: BaseSession): GameError | undefined {
+    const { limits, log } = this.runtime;
+    if (this.#remoteCount < limits.maxConnections) return undefined;
+    const text = `The node has ${nameLimit(limits, 'maxConnections')} sessions that wait for their hooks`;
+    log.limited('warn', 'session hooks', { session: session.id }, text);
+    return new GameError('UNAVAILABLE', text);
   }
 
   /** These keep their own order, and do not wait for the session's calls: a slow one must not delay the news. */
   connectivity(session: BaseSession): void {
-    const name = session.connected ? 'onSessionResumed' : 'onSessionDropped';
-    const listeners = this.container.services.filter((service) => name in service.component);
-    if (listeners.length === 0) return;
-    const earlier = this.#lastNews.get(session);
-    const tell = async (): Promise<void> => {
-      await earlier;
-      for (const service of listeners) await this.#tell(service, name, session);
-    };
-    this.#lastNews.set(session, tell());
+    const heard = this.container.services.some(hearsChanges);
+    const backlog = heard ? this.#backlogOf(session) : this.#backlogs.get(session);
+    if (!backlog) return;
+    if (backlog.connected !== session.connected) {
+      backlog.connected = session.connected;
+      // A drop and a resume cancel out, but only beside a third change, so that a return is never missed.
+      backlog.changes = backlog.changes === 2 ? 1 : backlog.changes + 1;
+      if (!backlog.telling) backlog.last = this.#tellChanges(session, backlog);
+    }
+    this.#count(session, backlog, 0);
   }
 
   async closed(session: BaseSession, reason: CloseReason): Promise<void> {
     // A service that is added from here on never hears of this session's opening, so not of its close either.
     const { services } = this.container;
+    const heard = services.some(({ component }) => 'onSessionClosed' in component);
+    const backlog = heard ? this.#backlogOf(session) : this.#backlogs.get(session);
     this.closing.begin();
+    if (backlog) this.#count(session, backlog, 1);
     await session.work.settled();
-    await this.#lastNews.get(session);
+    await backlog?.last;
     for (const service of services) await this.#tell(service, 'onSessionClosed', session, reason);
+    if (backlog) this.#count(session, backlog, -1);
     this.closing.end();
+  }
+
+  async #tellChanges(session: BaseSession, backlog: Backlog): Promise<void> {
+    backlog.telling = true;
+    backlog.unfinished++;
+    await backlog.last;
+    while (backlog.changes > 0) {
+      const connected = --backlog.changes === 0 ? backlog.connected : !backlog.connected;
+      const name = connected ? 'onSessionResumed' : 'onSessionDropped';
+      for (const service of this.container.services)
+        if (name in service.component) await this.#tell(service, name, session);
+    }
+    backlog.telling = false;
+    this.#count(session, backlog, -1);
+  }
+
+  #backlogOf(session: BaseSession): Backlog {
+    let backlog = this.#backlogs.get(session);
+    if (!backlog) this.#backlogs.set(session, (backlog = new Backlog()));
+    return backlog;
+  }
+
+  /** Adds to what is unfinished, and counts the session for as long as it has hooks due and no connection. */
+  #count(session: BaseSession, backlog: Backlog, added: number): void {
+    backlog.unfinished += added;
+    const counts = backlog.unfinished > 0 && (session.closeReason !== undefined || !session.connected);
+    const { countedAs } = backlog;
+    if (counts === (countedAs !== undefined)) return;
+    backlog.countedAs = counts ? session.client.address : undefined;
+    if (!(session instanceof ClientSession)) this.#remoteCount += counts ? 1 : -1;
+    else if (countedAs === undefined) this.slots.take(session.client.address);
+    else this.slots.free(countedAs);
   }
 
   /** Never rejects. */

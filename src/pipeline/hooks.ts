@@ -54,6 +54,10 @@ export class HookChain<Subject> implements Hooks<Subject> {
     return this.#entries.length === 0;
   }
 
+  '~appliesTo'(route: string): boolean {
+    return this.#entries.some(({ prefix }) => prefix === undefined || route.startsWith(prefix));
+  }
+
   add(hook: Hook<Subject>, options: HookOptions = {}): () => void {
     const where = `app.pipeline.${this.name}.add`;
     checkValue(`${where}: the hook`, hook, aFunction);

@@ -81,6 +81,8 @@ export abstract class BaseSession implements Session {
   '~groups' = 0;
   /** How many seats it has on this node and, on its gate, how many backends have one for it. */
   '~seats' = 0;
+  /** How much of `work` is `onSessionOpened`. */
+  '~openings' = 0;
   #data: DataFields | undefined;
   #watchers: Set<SessionWatcher> | undefined;
   #invocations = 0;

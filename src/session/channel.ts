@@ -34,6 +34,7 @@ export interface ChannelReader {
 /** A session. Its channel counts against the limits on connections until its work has ended, also after the close. */
 export interface ChannelTenant extends ChannelReader {
   readonly work: WorkCount;
+  readonly '~openings'?: number;
 }
 
 export interface ChannelHost {
@@ -189,7 +190,9 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   }
 
   async #settle(): Promise<void> {
-    while (this.#tenant && this.#tenant.work.size > 0) await this.#tenant.work.idle();
+    // For its hooks the session holds a slot of its own, which newcomers may wait for and are not refused at.
+    while (this.#tenant && this.#tenant.work.size > (this.#tenant['~openings'] ?? 0))
+      await this.#tenant.work.idle();
     this.#tenant = undefined;
     this.host.budget.remove(this);
     this.host.onChannelSettled(this);

@@ -35,6 +35,7 @@ export class Entrance implements TransportHost, ChannelHost {
     const channel = new Channel(this, connection, info.address);
     this.#channels.add(channel);
     if (refusal) this.#refused.add(channel);
+    else this.host.slots.take(info.address);
     this.#open.begin();
     new Greeter(this.host, channel, info, stopping).begin(refusal);
     // Refused clients get time to read why, but no more of them at once than real ones.
@@ -47,6 +48,7 @@ export class Entrance implements TransportHost, ChannelHost {
 
   onChannelGone(channel: Channel): void {
     this.#channels.delete(channel);
+    if (!this.#refused.has(channel)) this.host.slots.onChannelGone(channel);
     this.#open.end();
   }
 

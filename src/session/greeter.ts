@@ -14,10 +14,12 @@ import { kickPacket, type Channel, type ChannelReader } from './channel.js';
 import { ClientSession, type ClientSessionHost } from './client-session.js';
 import { encodeRefusal, type HandshakeHook, type Handshakes, type Terms } from './handshake.js';
 import { Resumption } from './resumption.js';
+import type { SessionSlots } from './session-slots.js';
 
 /** What a handshake needs from its app. */
 export interface GreeterHost extends ClientSessionHost {
   readonly handshakes: Handshakes;
+  readonly slots: SessionSlots;
   readonly handshakeHook: HandshakeHook | undefined;
   /** Finds a session here or brings it from another gate. Throws or rejects if it cannot be resumed. */
   findSession(request: ResumeRequest): Awaitable<ClientSession>;
@@ -123,7 +125,7 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
     this.#welcome(session);
     this.#consult(
       'The handshake hook',
-      () => host.handshakeHook?.(session, terms.handshake),
+      () => host.slots.admit(channel, () => this.#over || host.handshakeHook?.(session, terms.handshake)),
       (user) => {
         this.#accept(session, terms, user);
         if (!session.closeReason) session.open();

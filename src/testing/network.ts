@@ -73,6 +73,8 @@ export class End {
 export class MemoryNetwork implements TestNetwork, Weather {
   /** A client is known here before it exists, so each party stands for a token. */
   readonly tokens = new WeakMap<object, object>();
+  /** Clients that an app keeps waiting until the hooks of other sessions have ended. */
+  waitingClients = 0;
   readonly #ends = new Set<End>();
   #sides: ReadonlySet<object>[] = [];
   #delayMs = 0;

@@ -62,6 +62,7 @@ export class Site {
       },
       close: () => far.close(),
       destroy: () => far.close(),
+      '~onWait': (waiting) => (this.network.waitingClients += waiting ? 1 : -1),
     };
     if (!this.dead) this.#host?.accept(connection, { transport: 'memory', address, secure: false });
     return listener;

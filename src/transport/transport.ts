@@ -50,6 +50,8 @@ export interface Connection {
   close(): void;
   /** Closes at once. */
   destroy(): void;
+  /** For the simulation: its handshake begins or ceases to wait for the hooks of other sessions. */
+  '~onWait'?(waiting: boolean): void;
   /** Forgets unsent writes that have not begun, so that a last one need not wait behind them. */
   discard?(): void;
   /** Asks for a sign of life that needs no code on the client. The answer goes to `onRead`. */

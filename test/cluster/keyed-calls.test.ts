@@ -1,0 +1,262 @@
+import { Component, GameError, Handler, Remote } from 'kumquat';
+import type { Core } from 'kumquat/plugin';
+import { simulate } from 'kumquat/testing';
+import protobuf from 'protobufjs';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { Placement } from '../../src/cluster/placement.js';
+import { codeOf } from '../support/rooms.js';
+import { never, range } from '../support/server.js';
+
+const Bet = new protobuf.Type('Bet').add(new protobuf.Field('name', 1, 'string'));
+const DEEP = range(200).reduce<unknown>((inner) => [inner], 0);
+const schemaOf = (validate) => ({ '~standard': { validate } });
+const judge = (value) => (value.seat > 0 ? { value } : { issues: [{ message: 'no seat' }] });
+
+function tableOf(ordering?: 'component') {
+  const slowly = vi.fn(async (value) => (value.hang ? never() : judge(value)));
+  @Component({ ordering })
+  class Table {
+    app;
+    events: string[] = [];
+    loading: (() => unknown) | undefined;
+    opening: ((session) => unknown) | undefined;
+    slowly = slowly;
+    init(app) {
+      this.app = app;
+    }
+    @Handler({ auth: true, timeout: 1000 }) sit(session, _message, { claim }) {
+      this.events.push(`sit ${session.uid}`);
+      return { key: claim.key, held: claim.held };
+    }
+    @Handler({ input: schemaOf(judge) }) pick(_session, { seat }) {
+      return seat;
+    }
+    @Handler({ input: schemaOf(slowly), timeout: 1000 }) book(_session, { seat }) {
+      return seat;
+    }
+    @Handler({ input: Bet }) bet() {}
+    @Handler() look() {}
+    @Remote() count() {
+      return 1;
+    }
+    @Remote() hold({ ms }) {
+      return new Promise((resolve) => this.app.timers.after(ms, () => resolve(1)));
+    }
+    onSessionOpened(session) {
+      return this.opening?.(session);
+    }
+    onKeyClaimed({ key }) {
+      this.events.push(`claimed ${key}`);
+      return this.loading?.();
+    }
+    onKeyReleased({ key }) {
+      this.events.push(`released ${key}`);
+    }
+  }
+  return new Table();
+}
+
+async function start(ordering?: 'component') {
+  const sim = simulate();
+  onTestFinished(() => sim.stop());
+  const addBackend = async () => {
+    const table = tableOf(ordering);
+    let core!: Core;
+    const plugins = [{ name: 'core', start: (context) => void (core = context.core) }];
+    const app = await sim.backend({ components: { table }, plugins, logger: 'silent' });
+    return { app, table, core, asked: vi.spyOn(core.network, 'claim') };
+  };
+  const backend = await addBackend();
+  const gate = await sim.gate(
+    { handshake: (session, { user }: any) => user.uid && session.bind(user.uid), logger: 'silent' },
+    { routing: { table: { pick: 'owner', key: () => 'a' } } },
+  );
+  const connect = (uid?: string): Promise<any> => sim.connect(gate, { user: { uid } });
+  const sleep = (ms) => new Promise<void>((resolve) => sim.clock.setTimer(resolve, ms));
+  return { sim, ...backend, addBackend, connect, sleep, stranger: await connect() };
+}
+
+describe.each([false, true])('with an inbound hook: %s', (hooked) => {
+  test.each([
+    ['auth', 'table.sit', {}, 'UNAUTHENTICATED'],
+    ['a schema', 'table.pick', {}, 'BAD_REQUEST'],
+    ['an async schema', 'table.book', {}, 'BAD_REQUEST'],
+    ['the depth of JSON', 'table.look', DEEP, 'BAD_REQUEST'],
+    ['protobuf', 'table.bet', Uint8Array.of(10, 200), 'BAD_REQUEST'],
+  ])('a call that fails %s claims no key, and fails as any other', async (_what, route, body, code) => {
+    const { app, core, table, asked, stranger } = await start();
+    const [inbound, outbound, onCall] = [vi.fn(), vi.fn(), vi.fn()];
+    if (hooked) app.pipeline.inbound.add(inbound);
+    app.pipeline.outbound.add(outbound);
+    core.runtime.meter = { onCall, onSessionClosed() {} } as any;
+    const error = await stranger.request(route, body).catch((thrown) => thrown);
+    expect([error.code, table.events, asked.mock.calls]).toEqual([code, [], []]);
+    expect(inbound).toHaveBeenCalledTimes(Number(hooked && body !== DEEP && !(body instanceof Uint8Array)));
+    expect(outbound.mock.calls).toMatchObject([[{ kind: 'error', call: { route } }]]);
+    expect(onCall.mock.calls).toEqual([[route, 'handler', 0, code]]);
+
+    await app.claim('table', 'a');
+    await expect(stranger.request(route, body)).rejects.toMatchObject({ code, message: error.message });
+  });
+});
+
+test('without hooks a schema is asked once, whatever it says', async () => {
+  const { table, stranger } = await start();
+  expect(await codeOf(stranger.request('table.book', {}))).toBe('BAD_REQUEST');
+  expect(await stranger.request('table.book', { seat: 2 })).toBe(2);
+  expect(table.slowly).toHaveBeenCalledTimes(2);
+});
+
+test('a schema that never answers costs only its own call', async () => {
+  const { sim, table, stranger } = await start();
+  expect(await sim.clock.until(codeOf(stranger.request('table.book', { hang: true })))).toBe('TIMEOUT');
+  expect(table.events).toEqual([]);
+  expect(await stranger.request('table.book', { seat: 2 })).toBe(2);
+});
+
+test('the hooks of a call that passes as it came see the key held', async () => {
+  const { app, connect } = await start();
+  const seen: unknown[] = [];
+  app.pipeline.inbound.add(({ call }) => seen.push(call.claim!.held));
+  await (await connect('ada')).request('table.sit');
+  expect(seen).toEqual([true]);
+});
+
+test('a hook that mends the body runs once, and the key is then claimed', async () => {
+  const { sim, app, table, stranger } = await start();
+  const hook = vi.fn((message) => (message.body = { seat: 3 }));
+  app.pipeline.inbound.add(hook);
+  expect(await stranger.request('table.pick', {})).toBe(3);
+  await sim.clock.advance(1000);
+  expect([table.events, hook.mock.calls.length]).toEqual([['claimed a'], 1]);
+});
+
+test('onSessionOpened may log the session in for its first call', async () => {
+  const { table, stranger } = await start();
+  table.opening = (session) => session.bind('ada');
+  expect(await stranger.request('table.sit')).toEqual({ key: 'a', held: true });
+});
+
+describe('a call whose hook logs its session in', () => {
+  async function startWithLogin() {
+    const game = await start('component');
+    const seen: any[] = [];
+    const login = ({ session, call }) => {
+      seen.push({ claim: call.claim, key: call.claim.key, held: call.claim.held });
+      session.data.visits = (session.data.visits ?? 0) + 1;
+      return session.bind('ada');
+    };
+    game.app.pipeline.inbound.add(login);
+    return { ...game, seen, login };
+  }
+
+  test('claims after the hook, keeps its order, and lets onKeyClaimed call the component', async () => {
+    const { app, table, stranger, seen } = await startWithLogin();
+    table.loading = () => app.rpc<any>('table').count();
+    const replies = await Promise.all(range(2).map(() => stranger.request('table.sit')));
+    expect(replies).toEqual(range(2).map(() => ({ key: 'a', held: true })));
+    expect(table.events).toEqual(['claimed a', 'sit ada', 'sit ada']);
+    expect(seen).toMatchObject([
+      { key: 'a', held: false, claim: { held: true, fence: seen[1].claim.fence } },
+      { key: 'a', held: true },
+    ]);
+  });
+
+  test("runs in the component's turn", async () => {
+    const { sim, app, table, stranger } = await startWithLogin();
+    table.loading = () => void app.rpc<any>('table').hold({ ms: 500 });
+    const reply = stranger.request('table.sit');
+    await sim.clock.advance(400);
+    expect(table.events).toEqual(['claimed a']);
+    expect(await sim.clock.until(reply)).toEqual({ key: 'a', held: true });
+  });
+
+  test.each([
+    ['CANCELLED', 'the key'],
+    ['TIMEOUT', 'the key'],
+    ['CANCELLED', 'its turn'],
+    ['TIMEOUT', 'its turn'],
+  ])('ends with %s while it waits for %s, and the key is let go', async (code, what) => {
+    const { sim, app, core, table, stranger, sleep } = await startWithLogin();
+    table.loading = () => (what === 'the key' ? sleep(2000) : void app.rpc<any>('table').hold({ ms: 2000 }));
+    const controller = new AbortController();
+    const reply = codeOf(stranger.request('table.sit', {}, { signal: controller.signal }));
+    await sim.clock.advance(100);
+    if (code === 'CANCELLED') controller.abort();
+    await sim.clock.advance(code === 'CANCELLED' ? 0 : 1000);
+    expect([await reply, core.calls.unfinished.size]).toEqual([code, what === 'the key' ? 0 : 1]);
+    await sim.clock.advance(3000);
+    expect(table.events).toEqual(['claimed a', 'released a']);
+    table.loading = undefined;
+    expect(await stranger.request('table.sit')).toEqual({ key: 'a', held: true });
+  });
+
+  test("goes on to the key's owner, with what the hook did to its session", async () => {
+    const { app, table, addBackend, stranger, login } = await startWithLogin();
+    const other = await addBackend();
+    other.app.pipeline.inbound.add(login);
+    const guess = new Placement(undefined as never).guess(
+      'table.a',
+      [],
+      [app, other.app].map(({ nodeId }) => ({ id: nodeId })),
+    );
+    const [owner, guessed] = guess!.id === app.nodeId ? [other.table, table] : [table, other.table];
+    await owner.app.claim('table', 'a');
+    expect(await stranger.request('table.sit')).toEqual({ key: 'a', held: true });
+    expect([owner.events, guessed.events]).toEqual([['claimed a', 'sit ada'], []]);
+    expect([...owner.app.sessions][0].data).toEqual({ visits: 2 });
+  });
+});
+
+describe('a key that was claimed for a call that never reached its handler', () => {
+  const forbid = ({ session }) => {
+    if (session.uid === '') throw new GameError('FORBIDDEN');
+  };
+
+  test('is let go if a hook refused all its calls', async () => {
+    const { sim, app, table, stranger, connect, sleep } = await start();
+    app.pipeline.inbound.add((message) => sleep(50).then(() => forbid(message)));
+    const second = await connect();
+    const first = codeOf(stranger.request('table.look'));
+    await sim.clock.advance(25);
+    const codes = await sim.clock.until(Promise.all([first, codeOf(second.request('table.look'))]));
+    await sim.clock.advance(0);
+    expect([...codes, ...table.events]).toEqual(['FORBIDDEN', 'FORBIDDEN', 'claimed a', 'released a']);
+  });
+
+  test.each(['cancelled', 'timed out', 'thrown out'])('is let go if the call was %s', async (fate) => {
+    const { sim, app, table, connect, sleep } = await start();
+    table.loading = () => sleep(2000);
+    const controller = new AbortController();
+    void codeOf((await connect('ada')).request('table.sit', {}, { signal: controller.signal }));
+    await sim.clock.advance(100);
+    if (fate === 'cancelled') controller.abort();
+    if (fate === 'thrown out') app.users.kick('ada');
+    await sim.clock.advance(3000);
+    expect(table.events).toEqual(['claimed a', 'released a']);
+  });
+
+  test.each(['a call', 'an RPC', 'app.claim'])('is kept if %s has used it meanwhile', async (user) => {
+    const { sim, app, table, stranger, connect, sleep } = await start();
+    app.pipeline.inbound.add((message) => sleep(50).then(() => forbid(message)));
+    const ada = await connect('ada');
+    const refused = codeOf(stranger.request('table.look'));
+    await sim.clock.advance(25);
+    if (user === 'a call') await sim.clock.until(ada.request('table.look'));
+    else await (user === 'an RPC' ? app.rpc<any>('table', { key: 'a' }).count() : app.claim('table', 'a'));
+    await sim.clock.advance(1000);
+    expect([await refused, ...table.events]).toEqual(['FORBIDDEN', 'claimed a']);
+  });
+});
+
+test('a flood of keys does not make a gate forget an owner that is in use', async () => {
+  const placement = new Placement(undefined as never);
+  const nodes = [{ id: 'owner' }, { id: 'other' }];
+  await placement.bounced('real', 'owner', 'other', 1, nodes);
+  const guesses = new Set();
+  for (let at = 0; at < 250_000; at++) {
+    void placement.bounced(`junk ${at}`, 'owner', 'other', 1, nodes);
+    if (at % 10_000 === 0) guesses.add(placement.guess('real', nodes, [])?.id);
+  }
+  expect([...guesses, placement.guess('junk 0', nodes, [])]).toEqual(['owner', undefined]);
+});
