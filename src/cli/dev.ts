@@ -22,8 +22,13 @@ export async function dev(entry: string): Promise<void> {
   ];
   const watcher = spawn(process.execPath, words, { stdio: ['inherit', 'inherit', 'inherit', 'ipc'] });
   let asked = false;
-  for (const signal of ['SIGINT', 'SIGTERM'] as const)
-    process.on(signal, () => (asked = watcher.kill(signal)));
+  for (const signal of ['SIGINT', 'SIGTERM'] as const) {
+    process.on(signal, () => {
+      asked = true;
+      if (watcher.connected) watcher.disconnect();
+      else watcher.kill(signal);
+    });
+  }
   const [code, signal] = (await once(watcher, 'exit')) as [number | null, string | null];
   if (!asked && code !== 0 && code !== 130)
     throw new Error(`The watcher ended with ${signal ?? `code ${code}`}`);

@@ -184,14 +184,13 @@ export class ClusterRpc {
       peer.writer.begin(Frame.RpcAnswer).varint(number).varint(answerFlags).field(payload).end();
     // Many large answers or items at once would pass `maxLinkBytes`, and close a link that is only busy.
     let waiting: Promise<void> | undefined;
-    const answerInTurn = (answerFlags: number, payload: Payload): Promise<void> | undefined => {
-      if (!waiting && peer.hasRoomFor(payload)) return void answer(answerFlags, payload);
-      const write = (): unknown => request.abandoned ?? answer(answerFlags, payload);
-      return (waiting = peer.writeInTurn({}, write));
+    const answerInTurn = (answerFlags: number, payload: Payload): void => {
+      if (!waiting && peer.hasRoomFor(payload)) answer(answerFlags, payload);
+      else waiting = peer.writeInTurn({}, () => request.abandoned ?? answer(answerFlags, payload));
     };
     const relay = (wanted: number, interim: Interim): ((value: Payload) => void) | undefined =>
       (flags >> EXTRA_SHIFT) & wanted
-        ? (value) => void answerInTurn(jsonFlag(value) | (interim << EXTRA_SHIFT), value)
+        ? (value) => answerInTurn(jsonFlag(value) | (interim << EXTRA_SHIFT), value)
         : undefined;
     const request: RpcRequest = {
       sink: {
@@ -221,7 +220,8 @@ export class ClusterRpc {
     this.#runHere(request)
       .then(async (outcome) => {
         if (isBounce(outcome)) return peer.tell('rpcBounce', { call: number, owner: outcome.owner });
-        if (!request.abandoned) await answerInTurn(jsonFlag(outcome), outcome);
+        if (!request.abandoned) answerInTurn(jsonFlag(outcome), outcome);
+        await waiting;
       }, fail)
       .finally(() => served.delete(number))
       .catch((error: unknown) => {

@@ -21,7 +21,7 @@ export interface Limits {
   maxHops: number;
   /** Keys that a node owns. Past it: `UNAVAILABLE`. Default 100,000. */
   maxKeys: number;
-  /** A session's messages that wait for an async outbound hook. Past it: `SLOW_CONSUMER`. Default 10,000. */
+  /** A session's messages that wait for an async hook or a busy link. Past it: `SLOW_CONSUMER`. Default 10,000. */
   maxQueuedPushes: number;
   /** Output that a client has not taken. Past it: closed with `SLOW_CONSUMER`. Default 8 MiB. */
   maxUnsentBytes: number;

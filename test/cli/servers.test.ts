@@ -110,7 +110,10 @@ describe('dev', () => {
         detached: true,
       });
       const exited = new Promise((resolve) => dev.on('close', resolve));
-      onTestFinished(async () => void (dev.kill('SIGTERM'), await exited));
+      onTestFinished(async () => {
+        dev.kill('SIGTERM');
+        await exited;
+      });
       let output = '';
       dev.stdout.on('data', (text) => (output += text));
       await expect.poll(() => output, { timeout: 20_000 }).toContain('serving one');

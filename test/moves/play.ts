@@ -96,7 +96,7 @@ class Stage {
       this.draining.add(stopped);
       return ++counts.drains;
     }
-    if (roll < 100 && running.length < NODES) return void (await this.addNode());
+    if (roll < 100 && running.length < NODES) return this.addNode();
     if (roll < 500) {
       if (player.client.status !== 'open' && world.random() < 0.7) return undefined;
       sim.network.drop(player.client);

@@ -10,7 +10,7 @@ export function simulation() {
   onTestFinished(() => sim.stop());
   const starter =
     (kind: 'app' | 'gate' | 'backend') =>
-    async (options: any = {}, node: any = undefined) => {
+    async (options: any = {}, node?) => {
       const { logs, logger } = captureLogs();
       const more = { logs, cluster: undefined as any };
       const finder = { name: 'finder', start: ({ plugins }) => (more.cluster = plugins[0]) };
