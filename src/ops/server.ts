@@ -1,6 +1,12 @@
 import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
-import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
+import {
+  createServer,
+  type IncomingMessage,
+  type Server,
+  type ServerOptions,
+  type ServerResponse,
+} from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { WebSocketUpgrader, pathOf, refuseUpgrade, serveInTurn } from '../app/seam.js';
@@ -70,7 +76,13 @@ export class OpsServer {
     ]);
     const upgrader = new WebSocketUpgrader(subject.core.entrance, {});
     const timeouts = { headersTimeout: 10_000, requestTimeout: 30_000, connectionsCheckingInterval: 1000 };
-    this.#server = createServer({ ...timeouts, requireHostHeader: false });
+    this.#server = createServer({
+      ...timeouts,
+      requireHostHeader: false,
+      shouldUpgradeCallback: ({ headers }: IncomingMessage) => headers.upgrade?.toLowerCase() === 'websocket',
+    } as ServerOptions);
+    // Node 20 has no such callback. There a declined offer is read again, which needs all of its headers.
+    this.#server.maxHeadersCount = 0;
     this.#server.maxConnections = MAX_CONNECTIONS;
     const onUpgrade = (request: IncomingMessage, head: Buffer): void => {
       try {
@@ -87,6 +99,7 @@ export class OpsServer {
     serveInTurn(this.#server, {
       onRequest: (request, response) => void this.#respond(request, response),
       onUpgrade,
+      '~serveAgain': (socket) => this.#server.emit('connection', socket),
       onRefused: ({ remoteAddress: address }, { message }) =>
         subject.runtime.log.limited(
           'warn',

@@ -1,7 +1,15 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
 import { GameError } from '../codec/errors.js';
 import { ignore } from '../runtime/promises.js';
+import {
+  REST_IS_NOT_HTTP,
+  offersUpgrade,
+  offersWebSocket,
+  parserOf,
+  putBackWithoutOffer,
+} from './upgrade-offers.js';
 
 /** Node parses all that has come, and holds a socket back only once answers have been written. */
 const MAX_UNANSWERED = 32;
@@ -9,7 +17,6 @@ const MAX_WAITING_BYTES = 64 * 1024;
 /** What a header's name or value costs in memory beyond its text. */
 const STRING_BYTES = 32;
 const UPGRADE_WAIT_MS = 10_000;
-const REST_IS_NOT_HTTP = 2;
 
 /** The owner of an HTTP server whose requests take turns. */
 export interface HttpTurnsHost {
@@ -19,6 +26,8 @@ export interface HttpTurnsHost {
   onRefused(socket: Socket, error: GameError): void;
   /** The socket has begun to have unanswered requests, or has none any more. */
   onBusy?(socket: Socket, busy: boolean): void;
+  /** Gives a socket to the server again. With this, `onUpgrade` gets only WebSocket, and other offers are declined. */
+  '~serveAgain'?(socket: Socket): void;
 }
 
 interface Line {
@@ -57,6 +66,8 @@ export function serveInTurn(server: Server, host: HttpTurnsHost): void {
     const start = (): void => {
       line.waitingBytes -= bytes;
       if (!response.socket || socket.destroyed) return;
+      // Node has declined this offer and dropped the rest of its read, so later bytes may not be the start of a request.
+      if (offersUpgrade(request)) response.setHeader('Connection', 'close');
       if (request.httpVersion === '1.1' && request.headers.host === undefined)
         response.writeHead(400, { Connection: 'close' }).end();
       else if (mistake) response.writeHead(mistake).end();
@@ -67,19 +78,28 @@ export function serveInTurn(server: Server, host: HttpTurnsHost): void {
     start();
   }
 
+  function handOver(request: IncomingMessage, head: Buffer): void {
+    if (!host['~serveAgain'] || offersWebSocket(request)) return host.onUpgrade(request, head);
+    putBackWithoutOffer(request, head);
+    host['~serveAgain'](request.socket);
+    request.socket.resume();
+  }
+
   /** A socket cannot change hands while Node is still answering on it. */
-  function upgrade(request: IncomingMessage, head: Buffer): void {
+  function upgrade(request: IncomingMessage, stream: Duplex, head: Buffer): void {
     const { socket } = request;
+    // While a body is still coming, Node 26 wraps the socket in a stream that repeats its errors.
+    if (stream !== socket) stream.on('error', ignore);
     const before = lines.get(socket)?.last;
     if (socket.destroyed) return;
-    if (!before) return host.onUpgrade(request, head);
+    if (!before) return handOver(request, head);
     // Node no longer looks after this socket.
     const timer = setTimeout(() => socket.destroy(), UPGRADE_WAIT_MS).unref();
     socket.on('error', ignore);
     before.once('close', () => {
       clearTimeout(timer);
       socket.setTimeout(0).off('error', ignore);
-      if (socket.writable) host.onUpgrade(request, head);
+      if (socket.writable) handOver(request, head);
       else socket.on('error', ignore).destroySoon();
     });
   }
@@ -87,7 +107,7 @@ export function serveInTurn(server: Server, host: HttpTurnsHost): void {
   server
     .on('request', (request, response) => admit(request, response))
     .on('checkExpectation', (request, response) => admit(request, response, 417))
-    .on('upgrade', (request, _socket, head) => upgrade(request, head));
+    .on('upgrade', upgrade);
 }
 
 /** Node keeps each chunk of a body as an object until it is read, so a chunked one has no bound. */
@@ -101,6 +121,6 @@ function weightOf({ url = '', rawHeaders, headers }: IncomingMessage): number {
  * Only its undocumented parser can be told to stop. Without that, the memory is freed at the turn's end.
  */
 function stopParsing(socket: Socket): void {
-  const { parser } = socket.destroy() as { parser?: { onIncoming?: unknown } | null };
-  if (typeof parser?.onIncoming === 'function') parser.onIncoming = () => REST_IS_NOT_HTTP;
+  const parser = parserOf(socket.destroy());
+  if (parser) parser.onIncoming = () => REST_IS_NOT_HTTP;
 }

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { createServer, type IncomingMessage, type Server } from 'node:http';
+import { createServer, type IncomingMessage, type Server, type ServerOptions } from 'node:http';
 import type { AddressInfo, Socket } from 'node:net';
 import {
   TLSSocket,
@@ -17,6 +17,7 @@ import { parseProxyHeader } from './proxy-protocol.js';
 import { TcpConnection } from './tcp-connection.js';
 import type { Transport, TransportHost } from './transport.js';
 import { plainAddress } from './trusted-proxies.js';
+import { isWebSocketOrCanBePutBack, leaveUpgradeBodiesUnread } from './upgrade-offers.js';
 import { Visitors, type Visitor } from './visitors.js';
 import { WebSocketUpgrader, refuseUpgrade } from './websocket-upgrader.js';
 
@@ -60,10 +61,13 @@ class SharedPort {
       headersTimeout,
       requestTimeout: Math.max(headersTimeout, 300_000),
       connectionsCheckingInterval: Math.min(headersTimeout, 1000),
-    });
-    this.#serveHttp = (this.#server.listeners('connection')[0] as (socket: Socket) => void).bind(
-      this.#server,
-    );
+      shouldUpgradeCallback: isWebSocketOrCanBePutBack,
+    } as ServerOptions);
+    const serveHttp = this.#server.listeners('connection')[0] as (socket: Socket) => void;
+    this.#serveHttp = (socket) => {
+      serveHttp.call(this.#server, socket);
+      leaveUpgradeBodiesUnread(socket);
+    };
     this.#server.removeAllListeners('connection').on('connection', (socket) => this.#greet(socket));
     // Headers past a count would be dropped, and a declined upgrade is read again from those that are left.
     this.#server.maxHeadersCount = 0;
@@ -83,6 +87,7 @@ class SharedPort {
         else sendStatus(response.setHeader('Connection', 'close'), 426);
       },
       onUpgrade: (request, head) => this.#upgrade(request, head),
+      '~serveAgain': this.#serveHttp,
       onRefused: (socket, error) =>
         visitors.refuse({ socket, address: visitors.find(socket)?.address ?? '' }, error),
       onBusy: (socket, busy) => {
@@ -202,24 +207,8 @@ class SharedPort {
     }
   }
 
-  /** Java's HTTP client and others offer h2c with every request. Node has taken it as an upgrade, so it is read again. */
-  #declineUpgrade({ method, url, httpVersion, rawHeaders, socket }: IncomingMessage, head: Buffer): void {
-    const headers = rawHeaders.map((name, at) =>
-      at % 2 || /^upgrade$/i.test(name) ? '' : `${name}: ${rawHeaders[at + 1]}\r\n`,
-    );
-    socket.unshift(
-      Buffer.concat([
-        Buffer.from(`${method} ${url} HTTP/${httpVersion}\r\n${headers.join('')}\r\n`, 'latin1'),
-        head,
-      ]),
-    );
-    this.#serveHttp(socket);
-    socket.resume();
-  }
-
   #upgrade(request: IncomingMessage, head: Buffer): void {
     const visitor = this.#visitors.find(request.socket);
-    if (request.headers.upgrade?.toLowerCase() !== 'websocket') return this.#declineUpgrade(request, head);
     if (!visitor || this.options.websocket === false || !this.#upgrader.serves(request)) {
       return refuseUpgrade(request.socket, 404, 'No WebSocket at this path');
     }

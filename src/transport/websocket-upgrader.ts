@@ -9,6 +9,7 @@ import { Scratch } from './direct-io.js';
 import { admitsOrigin, isOrigin, type Origins } from './origin.js';
 import type { ConnectionInfo, TransportHost } from './transport.js';
 import { TrustedProxies, isAddressRange } from './trusted-proxies.js';
+import { hasBody } from './upgrade-offers.js';
 import { WebSocketConnection } from './websocket-connection.js';
 
 /** How WebSockets are admitted, on a port of the app's own or on an attached server. */
@@ -83,6 +84,8 @@ export class WebSocketUpgrader {
   /** `peer` is the address at the other end of the socket. `onUpgraded` runs just before the app takes over. */
   upgrade(request: IncomingMessage, head: Buffer, peer: string, onUpgraded?: () => void): void {
     const { socket } = request;
+    // Versions of Node differ on whether those bytes are frames, and Node 26 may still be reading them.
+    if (hasBody(request)) return refuseUpgrade(socket, 400, 'A WebSocket request may not have a body');
     const info = this.#describe(request, peer, 'websocket');
     if (!info) this.host.runtime.meter?.onRefusal('connection', 'FORBIDDEN');
     if (!info) return refuseUpgrade(socket, 403, 'This origin may not connect');

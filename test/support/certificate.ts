@@ -6,13 +6,12 @@ import { program } from './programs.js';
 
 export const OPENSSL = program('openssl');
 
-/** A self-signed certificate for loopback, which is its own authority. */
-export function certificate() {
+/** A self-signed certificate, which is its own authority. By default it is for loopback. */
+export function certificate(altNames = 'DNS:localhost,IP:127.0.0.1') {
   const folder = scratch();
   const [keyFile, certFile] = [join(folder, 'key.pem'), join(folder, 'cert.pem')];
-  const words =
-    'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2 -subj /CN=localhost';
-  const names = ['-addext', 'subjectAltName=DNS:localhost,IP:127.0.0.1'];
+  const words = 'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2 -subj /CN=kumquat';
+  const names = ['-addext', `subjectAltName=${altNames}`];
   execFileSync(OPENSSL!, [...words.split(' '), ...names, '-keyout', keyFile, '-out', certFile], {
     stdio: 'ignore',
   });
