@@ -16,6 +16,7 @@ import { MAX_PACKET_BODY_BYTES } from '../codec/packet.js';
 import * as rules from '../runtime/options.js';
 import { anAddress } from './address.js';
 import { toGameError } from './grpc-status.js';
+import { allowIpAddresses } from './grpc-tls.js';
 import { loadGrpc } from './optional.js';
 import { highestScore } from './placement.js';
 
@@ -155,7 +156,7 @@ export class GrpcRemote {
     );
     const client = new Client(
       `dns:${id}`,
-      tls ? credentials.createSsl(ca, key, cert) : credentials.createInsecure(),
+      tls ? allowIpAddresses(credentials.createSsl(ca, key, cert)) : credentials.createInsecure(),
       {
         'grpc.enable_http_proxy': 0,
         'grpc.max_receive_message_length': MAX_PACKET_BODY_BYTES,

@@ -3,6 +3,7 @@ import { ignore } from '../runtime/promises.js';
 import { messageOf } from '../codec/errors.js';
 import type { LinkSettings } from './link/wire.js';
 import { DEFAULT_SERVERS, type NatsOptions } from './nats-options.js';
+import { natsTls } from './nats-tls.js';
 import { loadNats } from './optional.js';
 
 const RETRY_MS = 250;
@@ -36,6 +37,7 @@ export class Nats {
       timeout: Math.ceil(keepaliveMs),
       pingInterval: Math.ceil(keepaliveMs / 2),
       ...this.options.connection,
+      ...natsTls(this.options),
       maxReconnectAttempts: -1,
       ignoreAuthErrorAbort: true,
     };

@@ -3,6 +3,7 @@ import { loadProto } from '../../app/index.js';
 import { ignore } from '../../runtime/promises.js';
 import { messageOf } from '../../codec/errors.js';
 import { isLoopback, joinAddress } from '../address.js';
+import { allowIpAddresses } from '../grpc-tls.js';
 import { loadGrpc } from '../optional.js';
 import { unprotected, type Acceptor, type LinkSettings, type Wire, type WireEvents } from './wire.js';
 
@@ -58,7 +59,9 @@ export class GrpcEndpoint {
       ...(tls?.serverName && { 'grpc.ssl_target_name_override': tls.serverName }),
     };
     this.#dialCredentials = tls
-      ? grpc.credentials.createSsl(Buffer.from(tls.ca), Buffer.from(tls.key), Buffer.from(tls.cert))
+      ? allowIpAddresses(
+          grpc.credentials.createSsl(Buffer.from(tls.ca), Buffer.from(tls.key), Buffer.from(tls.cert)),
+        )
       : grpc.credentials.createInsecure();
   }
 

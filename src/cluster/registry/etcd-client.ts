@@ -1,7 +1,8 @@
-import type { CallProperties } from '@grpc/grpc-js';
+import type { CallProperties, ChannelCredentials } from '@grpc/grpc-js';
 import type { Etcd3, IOptions } from 'etcd3';
 import { ignore } from '../../runtime/promises.js';
 import { messageOf } from '../../codec/errors.js';
+import { allowIpAddresses } from '../grpc-tls.js';
 import { loadEtcd } from '../optional.js';
 import type { EtcdRegistryOptions } from './etcd-options.js';
 
@@ -26,6 +27,12 @@ function withToken(call: CallProperties<unknown, unknown>, token: string): CallP
         reply,
       ),
   };
+}
+
+/** The library makes its own credentials, and takes none. */
+function credentialsOf(client: Etcd3): ChannelCredentials | undefined {
+  const { pool } = client as unknown as { pool?: { hosts?: { channelCredentials?: ChannelCredentials }[] } };
+  return pool?.hosts?.[0]?.channelCredentials;
 }
 
 const bytes = (pem: string | Buffer | undefined): Buffer | undefined =>
@@ -133,6 +140,8 @@ export class EtcdClient {
       },
     };
     const client = new this.Client(options);
+    const channelCredentials = credentialsOf(client);
+    if (channelCredentials) allowIpAddresses(channelCredentials);
     // The library's own login opens a channel that ignores these options, `http_proxy` included, and never closes it.
     this.#loggedIn =
       credentials &&
