@@ -1,5 +1,6 @@
 // Plain HTTP shares the game's port, so what it holds must be bounded too.
 import { once } from 'node:events';
+import { createServer } from 'node:http';
 import { connect } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { MIB, many, naming, repeated, target } from './target.js';
@@ -23,6 +24,17 @@ async function statusesOn(socket) {
   socket.on('data', (bytes) => (text += bytes));
   await new Promise((resolve) => socket.on('close', resolve));
   return [...text.matchAll(/HTTP\/1.1 (\d+)/g)].map(([, status]) => Number(status));
+}
+
+/** Node 26 joins the chunks of one read, so that they cost no more than one. */
+async function nodeJoinsChunks() {
+  const server = createServer().listen(0, '127.0.0.1');
+  onTestFinished(() => void server.close());
+  await once(server, 'listening');
+  const arriving = once(server, 'request');
+  await send(server.address().port, post('any', '1\r\na\r\n'.repeat(2), CHUNKED));
+  const [chunk] = await once((await arriving)[0], 'data');
+  return chunk.length === 2;
 }
 
 test('32 pipelined requests are answered in order', async () => {
@@ -104,12 +116,14 @@ test('pipelined calls whose socket closes leave no session', async () => {
   await expectState({ sessions: 1, closes: { DISCONNECTED: 20 } });
 });
 
-test('a body may come in small chunks, but not in a flood of them', async () => {
+test('a body may come in small chunks, but a flood of them is joined or refused', async () => {
   const { port, expectState } = await target();
   const chunks = (count) => post('game.size', '1\r\na\r\n'.repeat(count), `${CHUNKED}\r\nConnection: close`);
   expect(await statusesOn(await send(port, `${chunks(2000)}0\r\n\r\n`))).toEqual([200]);
-  await many(4, () => send(port, chunks(500_000)));
-  await expectState({ closes: { 'RATE_LIMITED limits.messagesPerSecond': 4 } });
+  const sockets = await many(4, () => send(port, `${chunks(500_000)}0\r\n\r\n`));
+  if (await nodeJoinsChunks())
+    expect(await Promise.all(sockets.map(statusesOn))).toEqual(Array(4).fill([200]));
+  else await expectState({ closes: { 'RATE_LIMITED limits.messagesPerSecond': 4 } });
 });
 
 test("replies that are never read count against the node's buffers, and time out", async () => {

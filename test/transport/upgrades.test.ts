@@ -155,7 +155,7 @@ describe.each(SHARED)('%s', (_name, start) => {
     async (_body, header, body, read) => {
       const target = await start();
       const offer = h2c('POST /offer', header);
-      for (const parts of [[offer + body + LAST], [offer, body + LAST], [offer, ...body, LAST]]) {
+      for (const parts of [[offer + body + LAST], [offer, body + LAST], [offer, ...body.split(''), LAST]]) {
         const client = await open(target);
         await client.send(...parts);
         await client.closed;
