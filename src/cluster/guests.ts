@@ -142,7 +142,8 @@ export class Guests {
     this.#moving.delete(id);
     this.#enter(attachment, peer, handle);
     attachment.release();
-    // Word of its end may have gone to the old gate too late.
+    // Word of its end may have gone to the old gate too late, and an older release passes on none of its seats.
+    if (session['~seats'] > 0) attachment.onSeated();
     attachment.tellEnd();
     if (!fromHere || attachment.own) return;
     session.afterOutput(() => {
