@@ -175,10 +175,10 @@ export class Claims {
   }
 
   /** A call has a deadline. A stream has none, and would keep the key from everyone for as long as it is read. */
-  async #endCalls(claim: HeldClaim): Promise<void> {
+  async #endCalls(claim: ServedClaim): Promise<void> {
     if (claim.calls.size === 0) return;
-    const error = new GameError('UNAVAILABLE', `Key ${JSON.stringify(claim.key)} has been released`);
-    for (const call of this.calls.awaiting) if (call.claim === claim && call.streaming) call.abort(error);
+    for (const stream of claim['~streams'] ?? [])
+      stream.abort(new GameError('UNAVAILABLE', `Key ${JSON.stringify(claim.key)} has been released`));
     await this.calls.runtime.sweep.within(claim.calls.idle(), RECHECK_MS, '', '').catch(ignore);
   }
 

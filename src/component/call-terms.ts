@@ -26,6 +26,8 @@ export interface ServedClaim extends Claim {
   /** A call for it has reached its handler, or the game's own code has asked for it. */
   '~used'?: boolean;
   readonly calls: WorkCount;
+  /** Those of its calls that are streams. */
+  '~streams'?: Set<{ abort(error: GameError): void }>;
 }
 
 /** Passes on what happens to a call that runs on another node. */

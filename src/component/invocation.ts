@@ -210,6 +210,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
   beginStreaming(): void {
     if (this.streaming || this.finished) return;
     this.streaming = true;
+    if (this.terms?.claim) (this.terms.claim['~streams'] ??= new Set()).add(this);
     // The node that runs the stream bounds the wait for each item.
     if (this.delegate) this.#wakeAt(Infinity);
     this.#releaseTurns();
@@ -312,6 +313,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
     runtime.meter?.onCall(this.route, this.kind, this.streaming ? NaN : elapsedMs, this.errorCode);
     tracer?.onFinished(this);
     this.onFinished();
+    if (this.streaming) this.terms?.claim?.['~streams']?.delete(this);
     this.terms?.claim?.calls.end();
     this.endpoint.calls.end();
     this.calls.unfinished.end();

@@ -1,10 +1,8 @@
 import type { Clock } from '../app/index.js';
 import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
-import { fits, keyOfFilter, type Listing } from './listing.js';
-
-/** Watchers hear of changes this long after the first, together. */
-const WATCH_DELAY_MS = 100;
-const MAX_CACHED_LISTS = 1000;
+import { FilterIndex } from './filter-index.js';
+import { fits, type Listing } from './listing.js';
+import { WatchedLists } from './watched-lists.js';
 
 export interface Entry {
   listing: Listing;
@@ -20,19 +18,27 @@ export interface Entry {
 export class Directory {
   readonly #entries = new Map<string, Entry>();
   readonly #byCode = new Map<string, Entry>();
+  readonly #byTag = new Map<string, Set<Entry>>();
   /** Those that `joinOrCreate` may pick, longest open first. */
-  readonly #open = new Set<Entry>();
-  readonly #lists = new Map<string, readonly RoomInfo[]>();
-  readonly #watchers = new Set<() => void>();
-  #cancelWake: (() => void) | undefined;
+  readonly #open = new FilterIndex<Entry>();
+  /** Those that are in lists, oldest first. */
+  readonly #listed = new FilterIndex<Entry>();
+  readonly #watched: WatchedLists;
 
   constructor(
-    private readonly clock: Clock,
+    clock: Clock,
     private readonly maxListed: number,
-  ) {}
+  ) {
+    this.#watched = new WatchedLists(clock);
+  }
 
   get size(): number {
     return this.#entries.size;
+  }
+
+  /** Of the nodes that have rooms. */
+  get tags(): string[] {
+    return [...this.#byTag.keys()];
   }
 
   get(id: string): Entry | undefined {
@@ -44,41 +50,48 @@ export class Directory {
   }
 
   findOpen(filter: RoomFilter, skipped: ReadonlySet<Entry>): Entry | undefined {
-    for (const entry of this.#open) if (!skipped.has(entry) && fits(entry.listing.info, filter)) return entry;
+    for (const entry of this.#open.candidates(filter))
+      if (!skipped.has(entry) && fits(entry.listing.info, filter)) return entry;
     return undefined;
   }
 
-  list(filter: RoomFilter): readonly RoomInfo[] {
-    const key = keyOfFilter(filter);
-    const known = this.#lists.get(key);
-    if (known) return known;
+  list(filter: RoomFilter): RoomInfo[] {
     const list: RoomInfo[] = [];
-    for (const { listing } of this.#entries.values()) {
-      // Version 0 is the matchmaker's plan for a room that may never be made.
-      if (listing.listed && listing.version > 0 && fits(listing.info, filter)) list.push(listing.info);
-      if (list.length >= this.maxListed) break;
-    }
-    if (this.#lists.size < MAX_CACHED_LISTS) this.#lists.set(key, list);
+    for (const { listing } of this.#listed.candidates(filter))
+      if (fits(listing.info, filter) && list.push(listing.info) >= this.maxListed) break;
     return list;
   }
 
-  /** Calls `watcher` soon after changes. Returns a function that stops that. */
-  watch(watcher: () => void): () => void {
-    this.#watchers.add(watcher);
-    return () => {
-      if (!this.#watchers.delete(watcher) || this.#watchers.size > 0) return;
-      this.#cancelWake?.();
-      this.#cancelWake = undefined;
+  /** Calls `watcher` soon after a change to the list that `read` gave, until `stop`. */
+  watch(filter: RoomFilter, watcher: () => void): { read: () => readonly RoomInfo[]; stop: () => void } {
+    const { list, stop } = this.#watched.watch(filter, watcher);
+    const read = (): readonly RoomInfo[] => {
+      if (list.rooms) return list.rooms;
+      list.rooms = this.list(filter);
+      const last = list.rooms[this.maxListed - 1];
+      list.lastRank = last ? this.#listed.rankOf(this.get(last.id)!)! : Infinity;
+      return list.rooms;
     };
+    return { read, stop };
   }
 
   put(tag: string, listing: Listing): Entry {
-    const entry = this.#entries.get(listing.info.id) ?? { listing, tag, taken: 0, asking: 0 };
-    this.#entries.set(listing.info.id, entry);
+    const known = this.get(listing.info.id);
+    const entry = known ?? { listing, tag, taken: 0, asking: 0 };
+    if (!known) {
+      this.#entries.set(listing.info.id, entry);
+      this.#byTag.set(tag, (this.#byTag.get(tag) ?? new Set<Entry>()).add(entry));
+    }
     if (listing.joinCode !== undefined) this.#byCode.set(listing.joinCode, entry);
-    if (listing.version > entry.listing.version) entry.listing = listing;
+    if (!known || listing.version > entry.listing.version) {
+      this.#tellWatchers(entry);
+      entry.listing = listing;
+      // Version 0 is the matchmaker's plan for a room that may never be made.
+      if (listing.listed && listing.version > 0) this.#listed.set(entry, listing.info.metadata);
+      else this.#listed.delete(entry);
+      this.#tellWatchers(entry);
+    }
     this.recount(entry);
-    this.#onChange();
     return entry;
   }
 
@@ -87,7 +100,7 @@ export class Directory {
     const { listed, info } = entry.listing;
     if (entry.asking === 0) entry.taken = info.playerCount;
     const open = listed && !info.locked && entry.taken < info.capacity && this.get(info.id) === entry;
-    if (open) this.#open.add(entry);
+    if (open) this.#open.set(entry, info.metadata);
     else this.#open.delete(entry);
   }
 
@@ -95,22 +108,22 @@ export class Directory {
     const entry = this.#entries.get(id);
     if (!entry) return;
     const code = entry.listing.joinCode;
+    const ofNode = this.#byTag.get(entry.tag)!;
+    this.#tellWatchers(entry);
     this.#entries.delete(id);
     this.#open.delete(entry);
+    this.#listed.delete(entry);
+    if (ofNode.delete(entry) && ofNode.size === 0) this.#byTag.delete(entry.tag);
     if (code !== undefined && this.withCode(code) === entry) this.#byCode.delete(code);
-    this.#onChange();
   }
 
-  removeWhere(test: (entry: Entry) => boolean): void {
-    for (const [id, entry] of this.#entries) if (test(entry)) this.remove(id);
+  /** Removes the rooms of one node, or those of them that pass `test`. */
+  removeOf(tag: string, test: (entry: Entry) => boolean = () => true): void {
+    for (const entry of this.#byTag.get(tag) ?? []) if (test(entry)) this.remove(entry.listing.info.id);
   }
 
-  #onChange(): void {
-    if (this.#lists.size > 0) this.#lists.clear();
-    if (this.#watchers.size === 0) return;
-    this.#cancelWake ??= this.clock.setTimer(() => {
-      this.#cancelWake = undefined;
-      for (const watcher of this.#watchers) watcher();
-    }, WATCH_DELAY_MS);
+  #tellWatchers(entry: Entry): void {
+    const rank = this.#listed.rankOf(entry);
+    if (rank !== undefined) this.#watched.onChange(entry.listing.info.metadata, rank);
   }
 }

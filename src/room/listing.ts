@@ -42,3 +42,9 @@ export function fits({ metadata }: RoomInfo, filter: RoomFilter): boolean {
 /** The same for equal filters. */
 export const keyOfFilter = (filter: RoomFilter): string =>
   JSON.stringify(Object.entries(filter).toSorted(([a], [b]) => (a < b ? -1 : 1)));
+
+export const fieldsOf = (filter: RoomFilter): string[] => Object.keys(filter).toSorted();
+
+/** The same for a filter that has these fields and for the metadata that fits it. */
+export const valuesOf = (fields: readonly string[], metadata: RoomInfo['metadata']): string =>
+  JSON.stringify(fields.map((field) => metadata[field]));

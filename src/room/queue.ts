@@ -34,12 +34,18 @@ export function formMatches<Player extends { readonly rating: number; readonly s
 ): Player[][] {
   const sorted = players.toSorted((a, b) => a.rating - b.rating || a.since - b.since);
   const matches: Player[][] = [];
-  for (let at = 0; at + size <= sorted.length;) {
-    const match = sorted.slice(at, at + size);
-    const waitedMs = now - Math.min(...match.map(({ since }) => since));
-    const close = match.at(-1)!.rating - match[0]!.rating <= spread + (widenPerSecond * waitedMs) / 1000;
-    if (close) matches.push(match);
-    at += close ? size : 1;
+  // From `head` on: those from `first` to `last` who have waited longer than all after them, so the longest wait leads.
+  const longest: number[] = [];
+  for (let first = 0, last = 0, head = 0; last < sorted.length; last++) {
+    const { rating, since } = sorted[last]!;
+    while (longest.length > head && sorted[longest.at(-1)!]!.since >= since) longest.pop();
+    longest.push(last);
+    if (last - first + 1 < size) continue;
+    while (longest[head]! < first) head++;
+    const waitedMs = now - sorted[longest[head]!]!.since;
+    const close = rating - sorted[first]!.rating <= spread + (widenPerSecond * waitedMs) / 1000;
+    if (close) matches.push(sorted.slice(first, last + 1));
+    first += close ? size : 1;
   }
   return matches;
 }

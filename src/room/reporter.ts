@@ -47,7 +47,7 @@ export class Reporter {
 
   receive({ tag, reset, listings, closed }: Report): void {
     const { directory } = this;
-    if (reset) directory.removeWhere((entry) => entry.tag === tag && entry.asking === 0);
+    if (reset) directory.removeOf(tag, (entry) => entry.asking === 0);
     for (const listing of listings) directory.put(tag, listing);
     for (const id of closed) directory.remove(id);
   }
@@ -55,7 +55,7 @@ export class Reporter {
   readonly onNodesChanged = (): void => {
     const present = new Set(this.peers.all.map(({ tag }) => tag));
     for (const tag of this.#informed) if (!present.has(tag)) this.#informed.delete(tag);
-    this.directory.removeWhere(({ tag }) => !present.has(tag));
+    for (const tag of this.directory.tags) if (!present.has(tag)) this.directory.removeOf(tag);
     if (present.size > 1) this.#flushAfter(0);
   };
 

@@ -1,4 +1,5 @@
 import type { Clock } from '../app/index.js';
+import { ListMap } from './roster.js';
 
 /** Someone for whom a seat is asked. */
 export interface Guest {
@@ -21,6 +22,7 @@ export interface Reservation extends Guest {
 /** The seats of one room that wait for their guests. */
 export class Reservations {
   readonly #bySession = new Map<string, Reservation>();
+  readonly #byUid = new ListMap<Reservation>();
   /** How many seats they take. */
   seats = 0;
 
@@ -40,8 +42,7 @@ export class Reservations {
 
   /** The one that a new request of this guest would replace. */
   find({ sessionId, uid }: Guest): Reservation | undefined {
-    const own = this.ofSession(sessionId);
-    return own ?? (uid === '' ? undefined : [...this.#bySession.values()].find((other) => other.uid === uid));
+    return this.ofSession(sessionId) ?? this.#byUid.get(uid)[0];
   }
 
   add(guest: Guest, founder: boolean, returning: boolean): void {
@@ -60,11 +61,13 @@ export class Reservations {
         cancel();
         strike();
         if (this.ofSession(guest.sessionId) === reservation) this.#bySession.delete(guest.sessionId);
+        this.#byUid.remove(guest.uid, reservation);
         if (!returning) this.seats--;
         this.room.onSeatsChanged();
       },
     };
     this.#bySession.set(guest.sessionId, reservation);
+    this.#byUid.add(guest.uid, reservation);
     if (!returning) this.seats++;
     former?.release();
   }

@@ -143,7 +143,7 @@ export function rooms<Types extends Record<string, RoomClass>>(
     },
     list(type, given = {}) {
       rules.checkOptions('rooms.list', given, { filter: rules.anObject });
-      return [...serviceOf(type).directory.list(given.filter ?? {})];
+      return serviceOf(type).directory.list(given.filter ?? {});
     },
     local: () => liveRooms().map((room) => room.listing.info),
     counts() {

@@ -27,6 +27,7 @@ export class Seating implements SeatHost {
   readonly id: string;
   readonly seats = new Map<string, Seat>();
   readonly #bySession = new Map<string, { seat: Seat; strike: () => void }>();
+  readonly #byUid = new Map<string, Seat>();
   #lastId = 0;
 
   constructor(
@@ -42,10 +43,7 @@ export class Seating implements SeatHost {
 
   /** The seat that a guest has already: as this session, or as this user in another. */
   find(sessionId: string, uid: string): Seat | undefined {
-    const own = this.ofSession(sessionId);
-    if (own || uid === '') return own;
-    for (const seat of this.seats.values()) if (seat.uid === uid) return seat;
-    return undefined;
+    return this.ofSession(sessionId) ?? this.#byUid.get(uid);
   }
 
   createView(): View {
@@ -55,6 +53,7 @@ export class Seating implements SeatHost {
   add(session: BaseSession): Seat {
     const seat = new Seat(this, (++this.#lastId).toString(36), session);
     this.seats.set(seat.id, seat);
+    if (seat.uid !== '') this.#byUid.set(seat.uid, seat);
     this.#index(seat);
     return seat;
   }
@@ -86,6 +85,7 @@ export class Seating implements SeatHost {
     seat.left = true;
     seat.cancelWait();
     this.seats.delete(seat.id);
+    this.#byUid.delete(seat.uid);
     this.#unindex(seat);
     this.#tellLeft(seat, reason);
     return true;

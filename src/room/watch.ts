@@ -18,7 +18,7 @@ export async function* watchList(
     changed = true;
     wake?.();
   };
-  const stopWatching = directory.watch(onChange);
+  const list = directory.watch(filter, onChange);
   let cancelQuiet: (() => void) | undefined;
   signal.addEventListener('abort', onChange);
   try {
@@ -28,7 +28,7 @@ export async function* watchList(
         continue;
       }
       changed = false;
-      const change = changeOf(known, (known = directory.list(filter)));
+      const change = changeOf(known, (known = list.read()));
       if (!due && change.rooms.length + change.removed.length === 0) continue;
       due = false;
       cancelQuiet?.();
@@ -41,7 +41,7 @@ export async function* watchList(
     throw signal.reason as GameError;
   } finally {
     cancelQuiet?.();
-    stopWatching();
+    list.stop();
   }
 }
 

@@ -16,6 +16,8 @@ export class Mailbox {
   #draining = false;
   #first: Task | undefined;
   #last: Task | undefined;
+  /** What each waiting task comes after. Few queues need that, so it is kept only from a `withdraw` until none waits. */
+  #previous: Map<Task, Task | undefined> | undefined;
 
   get idle(): boolean {
     return !this.#busy && !this.paused && this.#first === undefined;
@@ -27,6 +29,7 @@ export class Mailbox {
       task.start(this);
       return;
     }
+    this.#previous?.set(task, this.#last);
     if (this.#last) this.#last.nextTask = task;
     else this.#first = task;
     this.#last = task;
@@ -34,6 +37,7 @@ export class Mailbox {
 
   /** Gives a task the next turn. Only the task that has the turn may call this. */
   postNext(task: Task): void {
+    this.#previous?.set(task, undefined).set(this.#first!, task);
     task.nextTask = this.#first;
     this.#first = task;
     this.#last ??= task;
@@ -48,16 +52,24 @@ export class Mailbox {
 
   /** Takes a task out of the queue. Returns whether it was waiting. */
   withdraw(task: Task): boolean {
-    let before: Task | undefined;
-    for (let next = this.#first; next !== task; next = next.nextTask) {
-      if (!next) return false;
-      before = next;
+    if (!this.#first) return false;
+    if (task !== this.#first) {
+      this.#previous ??= new Map(this.waiting().map((one, at, all) => [one, all[at - 1]]));
+      if (!this.#previous.has(task)) return false;
     }
-    if (before) before.nextTask = task.nextTask;
-    else this.#first = task.nextTask;
-    if (this.#last === task) this.#last = before;
-    task.nextTask = undefined;
+    this.#unlink(task, this.#previous?.get(task));
     return true;
+  }
+
+  #unlink(task: Task, before: Task | undefined): void {
+    const next = task.nextTask;
+    task.nextTask = undefined;
+    if (before) before.nextTask = next;
+    else this.#first = next;
+    if (next) this.#previous?.set(next, before);
+    else this.#last = before;
+    if (this.#first) this.#previous?.delete(task);
+    else this.#previous = undefined;
   }
 
   /** Gives up the waiting tasks that can be. */
@@ -76,9 +88,7 @@ export class Mailbox {
     if (this.#draining) return;
     this.#draining = true;
     for (let task; !this.#busy && !this.paused && (task = this.#first);) {
-      this.#first = task.nextTask;
-      if (!this.#first) this.#last = undefined;
-      task.nextTask = undefined;
+      this.#unlink(task, undefined);
       this.#busy = true;
       task.start(this);
     }

@@ -1,4 +1,5 @@
 import type { Clock } from '../app/index.js';
+import { Heap } from '../runtime/heap.js';
 
 /** No chain of the framework's own waits for the next turn of the event loop is longer. */
 const QUIET_TURNS = 3;
@@ -10,14 +11,16 @@ const { setImmediate, setTimeout, clearTimeout } = globalThis;
 
 interface Timer {
   readonly at: number;
+  /** Timers of one time fire in the order that they were set. */
+  readonly number: number;
   readonly callback: () => void;
 }
 
 /** A clock that moves only when told. It drives timers, heartbeats, deadlines and ticks. */
 export class ManualClock implements Clock {
   #time: number;
-  /** In the order that they were set. */
-  readonly #timers = new Set<Timer>();
+  readonly #timers = new Heap<Timer>((a, b) => a.at < b.at || (a.at === b.at && a.number < b.number));
+  #lastNumber = 0;
   #activity = 0;
 
   /** `startAt` is in milliseconds since 1970. */
@@ -35,9 +38,11 @@ export class ManualClock implements Clock {
   }
 
   setTimer(callback: () => void, delayMs: number): () => void {
-    const timer = { at: this.#time + Math.max(0, delayMs), callback };
+    // A delay that is no number never ends, and must not upset the order of the others.
+    const at = this.#time + Math.max(0, delayMs);
+    const timer = { at: Number.isNaN(at) ? Infinity : at, number: ++this.#lastNumber, callback };
     this.#timers.add(timer);
-    return () => void this.#timers.delete(timer);
+    return () => this.#timers.delete(timer);
   }
 
   /** Moves the time and runs nothing, as when the process stalls. */
@@ -90,9 +95,8 @@ export class ManualClock implements Clock {
   }
 
   #fireNext(end: number): boolean {
-    let next: Timer | undefined;
-    for (const timer of this.#timers) if (timer.at <= end && timer.at < (next?.at ?? Infinity)) next = timer;
-    if (!next) return false;
+    const next = this.#timers.first;
+    if (!next || next.at === Infinity || !(next.at <= end)) return false;
     this.#timers.delete(next);
     this.#time = Math.max(this.#time, next.at);
     next.callback();

@@ -9,11 +9,19 @@ export interface Weather {
   isCutOff(from: object, to: object): boolean;
 }
 
+interface Parcel {
+  readonly at: number;
+  readonly bytes: number;
+  readonly arrive: () => void;
+  next: Parcel | undefined;
+}
+
 /** One direction of a connection. What is sent arrives in order, after the delay, and not during a partition. */
 export class Pipe {
   unsentBytes = 0;
   paused = false;
-  readonly #queue: { readonly at: number; readonly bytes: number; readonly arrive: () => void }[] = [];
+  #first: Parcel | undefined;
+  #last: Parcel | undefined;
   #cancelWait: (() => void) | undefined;
 
   constructor(
@@ -23,12 +31,15 @@ export class Pipe {
   ) {}
 
   get isDelayed(): boolean {
-    return (this.#queue[0]?.at ?? 0) > this.weather.clock.now();
+    return (this.#first?.at ?? 0) > this.weather.clock.now();
   }
 
   send(arrive: () => void, bytes = 0): void {
     const { clock, delayMs } = this.weather;
-    this.#queue.push({ at: clock.now() + delayMs, bytes, arrive });
+    const parcel = { at: clock.now() + delayMs, bytes, arrive, next: undefined };
+    if (this.#last) this.#last.next = parcel;
+    else this.#first = parcel;
+    this.#last = parcel;
     this.unsentBytes += bytes;
     this.flow();
   }
@@ -36,7 +47,7 @@ export class Pipe {
   /** Call when something may have stopped holding it back. Nothing arrives within this call. */
   flow(): void {
     const { clock } = this.weather;
-    const [first] = this.#queue;
+    const first = this.#first;
     if (!first || this.#cancelWait) return;
     clock['~stir']();
     if (first.at > clock.now()) {
@@ -51,16 +62,18 @@ export class Pipe {
   clear(): void {
     this.#cancelWait?.();
     this.#cancelWait = undefined;
-    this.#queue.length = this.unsentBytes = 0;
+    this.#first = this.#last = undefined;
+    this.unsentBytes = 0;
   }
 
   #deliver(): void {
     const { weather } = this;
     this.#cancelWait = undefined;
     weather.clock['~stir']();
-    for (let next; (next = this.#queue[0]) && next.at <= weather.clock.now();) {
+    for (let next; (next = this.#first) && next.at <= weather.clock.now();) {
       if (this.paused || weather.isCutOff(this.from, this.to)) return;
-      this.#queue.shift();
+      this.#first = next.next;
+      if (!this.#first) this.#last = undefined;
       this.unsentBytes -= next.bytes;
       next.arrive();
     }
