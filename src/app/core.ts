@@ -22,6 +22,7 @@ export interface Core extends ClientSessionHost {
   readonly entry: { readonly url: string | undefined } | undefined;
   /** Told when another node has come or gone, or has changed what it offers. They must not throw. */
   readonly nodeWatchers: Set<() => void>;
+  readonly '~multipleLogins'?: boolean;
   /** Those of option `pushes`. */
   readonly pushRoutes: readonly string[];
   /** Takes in connections, as it does a transport's. */

@@ -45,7 +45,7 @@ export class Layers implements Core, GreeterHost {
   network: Network;
   entry: { readonly url: string | undefined } | undefined;
   readonly nodeWatchers = new Set<() => void>();
-  readonly multipleLogins: boolean;
+  readonly '~multipleLogins': boolean;
   readonly pushRoutes: readonly string[];
   readonly claims: Claims;
   readonly remotes: Remotes;
@@ -72,7 +72,7 @@ export class Layers implements Core, GreeterHost {
     const limits = resolveLimits(options.limits);
     const pushes = pushSpecsOf(options);
     this.runtime = new Runtime(options.clock ?? systemClock, limits, loggerOf(options));
-    this.multipleLogins = options.multipleLogins ?? false;
+    this['~multipleLogins'] = options.multipleLogins ?? false;
     this.pushRoutes = [...pushes.declared.keys()];
     this.composer = new Outbound(this.runtime, this.chains.outbound, pushes);
     this.calls = new Calls(this.runtime);
@@ -148,7 +148,7 @@ export class Layers implements Core, GreeterHost {
   }
 
   isExclusive(session: ClientSession): boolean {
-    return !this.multipleLogins && session.client.transport !== 'http';
+    return !this['~multipleLogins'] && session.client.transport !== 'http';
   }
 
   /** The older session is ended here and now, so a stalled connection cannot hold up a login. */

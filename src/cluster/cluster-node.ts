@@ -206,6 +206,10 @@ export class ClusterNode implements Network {
       }));
   }
 
+  '~isOnlyLogin'(session: Session): boolean | undefined {
+    return session instanceof RemoteSession ? session.peer.offer.singleLogin === true : undefined;
+  }
+
   isIdempotent(route: string): boolean {
     return this.#rpc.isIdempotent(route);
   }
@@ -270,6 +274,7 @@ export class ClusterNode implements Network {
       gate: entry !== undefined,
       clientUrl: entry && (this.options.clientUrl ?? entry.url),
       clientUrlIsPublic: this.options.clientUrl !== undefined,
+      singleLogin: !this.core['~multipleLogins'],
       fanouts: this.#gates.lastSent,
       draining: this.#self.draining,
       load: this.#load,

@@ -79,6 +79,8 @@ export interface Offer {
   clientUrl?: string;
   /** It was given as an option, and is not just the address that the node listens on. */
   clientUrlIsPublic: boolean;
+  /** A login there ends the user's other sessions. The first release does not say. */
+  singleLogin?: boolean;
   /** The number of its last fanout. */
   fanouts: number;
   draining: boolean;

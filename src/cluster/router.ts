@@ -58,7 +58,8 @@ export class Router {
       if (peer) return { peer, key: undefined };
       throw new GameError('UNAVAILABLE', 'The node that the call is addressed to cannot be reached');
     }
-    let peers = providers.open;
+    // Rooms play on while their nodes drain, and a player may be looking for their seat.
+    let peers = providers.open.length === 0 && call.endpoint.addressed ? providers.all : providers.open;
     if (nodeType !== undefined && providers.all.some(({ record }) => record.type === nodeType)) {
       peers = peers.filter(({ record }) => record.type === nodeType);
     }

@@ -2,6 +2,7 @@ import 'reflect-metadata';
 import type { Schema, SerializerOption, Session } from '../app/index.js';
 import { aSchema, aSerializer } from '../app/seam.js';
 import { isProtobufType } from '../codec/protobuf.js';
+import type { RoomInfo } from '../codec/room-protocol.js';
 import * as rules from '../runtime/options.js';
 import type { StateSync } from './state-sync.js';
 import type { RoomClass } from './types.js';
@@ -45,13 +46,19 @@ export interface RoomOptions {
   queue?: QueueOptions;
   /** Refuse sessions that are not bound, with `UNAUTHENTICATED`. Default false. */
   auth?: boolean;
+  /**
+   * Decides who may join, after `auth` and `input`, before a room is made or a seat is held, and outside any room's turn.
+   * It refuses by throwing a `GameError`, or by returning false. Anything else goes, as JSON, to `onAuth`, or to `onJoin`
+   * if there is none. `room` is the one that `joinById` asks for. Default: all may.
+   */
+  admit?(this: void, session: Session, options: unknown, room: RoomInfo | undefined): unknown;
   /** How long a user's seat is kept after the session has ended. Default 30 s. */
   keepSeatMs?: number;
   /** How long the room lasts with no seat taken. It may be `Infinity`. Default 0. */
   keepEmptyMs?: number;
   /** For its handlers. Default: the app's. */
   serializer?: SerializerOption;
-  /** For its handlers and hooks, in milliseconds. Default: `limits.handlerTimeoutMs`. */
+  /** For its handlers, its hooks and `admit`, in milliseconds. Default: `limits.handlerTimeoutMs`. */
   timeout?: number;
 }
 
@@ -76,6 +83,7 @@ const RULES: rules.Rules<RoomOptions> = {
   allow: aListOf(oneOf('create', 'joinOrCreate', 'joinById', 'list')),
   queue: rules.anObject,
   auth: rules.aBoolean,
+  admit: rules.aFunction,
   keepSeatMs: aWait,
   keepEmptyMs: rule('a number of milliseconds, or Infinity', (ms) => aDistance.test(ms)),
   serializer: aSerializer,

@@ -1,8 +1,9 @@
 import type { BaseSession } from '../app/seam.js';
 import { GameError } from '../codec/errors.js';
 import { RoomPush, type Welcome } from '../codec/room-protocol.js';
+import { runAdmit } from './admission.js';
 import type { LiveRoom } from './live-room.js';
-import type { Guest, Reservation } from './reservations.js';
+import type { Admitted, Guest, Reservation } from './reservations.js';
 import { ownPush, type Seat } from './seat.js';
 
 /** A refusal that is no fault of the guest's, for whom another room may do. */
@@ -10,12 +11,16 @@ export class Turnaway extends GameError {}
 
 export const roomNotFound = (): Turnaway => new Turnaway('NOT_FOUND', 'There is no such room');
 
+const inAnotherSession = (): Turnaway =>
+  new Turnaway('ALREADY_IN_ROOM', 'The user is in the room in another session');
+
 /** Reserves a seat, or throws. Nothing here awaits, which is what makes it atomic. */
 export function reserve(room: LiveRoom, guest: Guest, founder: boolean, onlyBack: boolean): void {
   const seat = room.seating.find(guest.sessionId, guest.uid);
   if (room.closed || room.failure || (onlyBack && !seat)) throw roomNotFound();
-  expectNotSeated(seat, guest.sessionId);
+  expectNotSeated(seat, guest);
   const former = room.reservations.find(guest);
+  if (guest.unlessPresent && former && former.sessionId !== guest.sessionId) throw inAnotherSession();
   const others = room.taken - (former && !former.returning ? 1 : 0);
   if (!seat) expectSpace(room, others, founder || former?.founder === true);
   room.reservations.add(guest, founder, seat !== undefined);
@@ -34,11 +39,18 @@ export async function enter(
     throw new Turnaway('NOT_FOUND', 'No seat is reserved in this room, or its time has run out');
   reservation.keep();
   try {
+    let { admitted } = reservation;
+    // During a deploy, a node whose game has no `admit` yet may have had the seat reserved.
+    if (!admitted && room.type.options.admit) {
+      await room.started;
+      const asked = reservation.founder ? undefined : room.listing.info;
+      admitted = await runAdmit(session.host.runtime, room.type, session, reservation.options, asked);
+    }
     // A snapshot is made only when the link to the session's gate has room, and the wait for that holds up no turn.
     for (let full: Promise<void> | undefined; ; await full) {
       const welcome = await room.turns.mailbox.run(async () => {
         full = sync && !signal.aborted ? session['~gate']?.waitForRoom() : undefined;
-        return full ? undefined : admit(room, reservation, session, sync, signal);
+        return full ? undefined : takeSeat(room, reservation, admitted, session, sync, signal);
       });
       if (welcome) return welcome;
     }
@@ -47,9 +59,10 @@ export async function enter(
   }
 }
 
-function expectNotSeated(seat: Seat | undefined, sessionId: string): void {
+function expectNotSeated(seat: Seat | undefined, { sessionId, unlessPresent }: Guest): void {
   if (seat?.session.id === sessionId && !seat.session.closeReason && !seat.setAside)
     throw new Turnaway('ALREADY_IN_ROOM', 'This session is in the room already');
+  if (unlessPresent && seat?.connected) throw inAnotherSession();
 }
 
 function expectSpace(room: LiveRoom, taken: number, founder: boolean): void {
@@ -58,20 +71,22 @@ function expectSpace(room: LiveRoom, taken: number, founder: boolean): void {
   if (taken >= room.capacity) throw new Turnaway('ROOM_FULL', 'The room is full');
 }
 
-async function admit(
+async function takeSeat(
   room: LiveRoom,
-  { options, founder, returning, release }: Reservation,
+  reservation: Reservation,
+  admitted: Admitted | undefined,
   session: BaseSession,
   sync: string | undefined,
   signal: AbortSignal,
 ): Promise<Welcome> {
   const { game, turns, seating } = room;
+  const { options, founder, returning, release } = reservation;
   const check = (): Seat | undefined => {
     signal.throwIfAborted();
     if (room.failure && founder) throw room.failure;
     if (room.closed || room.failure) throw roomNotFound();
     const own = seating.find(session.id, session.uid);
-    expectNotSeated(own, session.id);
+    expectNotSeated(own, reservation);
     // A seat that has lapsed meanwhile is not had back at the cost of those who hold reservations.
     if (!own) expectSpace(room, returning ? room.taken : seating.seats.size, founder);
     return own;
@@ -81,7 +96,11 @@ async function admit(
     throw new GameError('BAD_REQUEST', `The room's state is in the format "${format}"`);
 
   check();
-  const auth = await turns.bounded('onAuth', game.onAuth?.(session, options));
+  const given: [result?: unknown] = admitted ? [admitted.result] : [];
+  const auth = await turns.bounded(
+    'onAuth',
+    game.onAuth ? game.onAuth(session, options, ...given) : given[0],
+  );
   if (auth === false) throw new GameError('FORBIDDEN', 'The room refused the player');
   const own = check();
 

@@ -1,6 +1,6 @@
 import type { App, CloseReason } from '../app/index.js';
 import type { Core } from '../app/seam.js';
-import { toErrorBody, type ErrorBody } from '../codec/error-body.js';
+import { toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
 import type { RoomInfo } from '../codec/room-protocol.js';
 import { count } from '../runtime/log.js';
@@ -8,6 +8,8 @@ import { WorkCount, ignore } from '../runtime/promises.js';
 import { Turnaway, reserve, roomNotFound } from './door.js';
 import type { Blueprint, Listing } from './listing.js';
 import { LiveRoom, type RoomHost } from './live-room.js';
+import type { Booked, Booking } from './peers.js';
+import type { Reporter } from './reporter.js';
 import type { Guest } from './reservations.js';
 import type { RoomType } from './room-type.js';
 import { Roster } from './roster.js';
@@ -15,27 +17,10 @@ import { nameSetting, type Settings } from './settings.js';
 
 const STOPPING: CloseReason = { code: 'SHUTDOWN', message: "The room's node is stopping" };
 
-/** What the matchmaker asks of a room's node. */
-export interface Booking {
-  readonly id: string;
-  /** Set if the room is to be made. */
-  readonly blueprint?: Blueprint | undefined;
-  readonly guests: readonly Guest[];
-  /** Only a seat that the guest has already will do. */
-  readonly onlyBack?: boolean | undefined;
-}
-
-export interface Booked {
-  /** Absent if there is no such room. */
-  readonly listing?: Listing | undefined;
-  /** Why no seat was reserved, if another room or node may do. */
-  readonly refusal?: ErrorBody;
-}
-
 /** The rooms of one type that run on this node. */
 export class Host implements RoomHost {
   readonly rooms = new Map<string, LiveRoom>();
-  readonly roster = new Roster<LiveRoom>();
+  readonly roster: Roster<LiveRoom>;
   readonly reservationMs: number;
   draining = false;
   readonly #open = new WorkCount();
@@ -49,9 +34,9 @@ export class Host implements RoomHost {
     readonly core: Core,
     readonly type: RoomType,
     private readonly settings: Settings,
-    /** `listing` is absent for a room that has closed. */
-    private readonly announce: (id: string, listing: Listing | undefined) => void,
+    private readonly reporter: Reporter,
   ) {
+    this.roster = new Roster((uid, enrolled) => reporter.announceUser(uid, enrolled));
     this.reservationMs = settings.reservationMs;
   }
 
@@ -65,10 +50,10 @@ export class Host implements RoomHost {
       if (!room) throw roomNotFound();
       for (const guest of guests) reserve(room, guest, blueprint !== undefined, onlyBack);
       if (blueprint && guests.length > 0) this.#founded.add(room);
-      const starting = blueprint && room.start(blueprint.options);
-      if (starting && guests.length === 0) {
-        await starting;
-        if (room.failure) throw room.failure;
+      if (blueprint) room.start(blueprint.options);
+      if (guests.length === 0) {
+        await room.started;
+        if (room.failure) throw blueprint ? room.failure : roomNotFound();
       }
       return { listing: listing() };
     } catch (error) {
@@ -111,7 +96,7 @@ export class Host implements RoomHost {
   onChanged(room: LiveRoom): void {
     if (room.taken === 0 && !room.closed && this.#founded.has(room)) this.#vacant.add(room);
     else this.#vacant.delete(room);
-    this.announce(room.id, room.closed ? undefined : room.listing);
+    this.reporter.announce(room.id, room.closed ? undefined : room.listing);
   }
 
   onDisposed(room: LiveRoom): void {

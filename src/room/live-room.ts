@@ -51,6 +51,8 @@ export class LiveRoom implements SeatingHost, ContextHost {
   readonly patchesAtOnce: boolean;
   /** Why it did not start. It stays until those who hold reservations have heard. */
   failure: GameError | undefined;
+  /** Resolves when `onCreate` has ended, well or not. */
+  started: Promise<void> | undefined;
   readonly #listed: boolean;
   readonly #loops: TickLoop[] = [];
   #patcher: Patcher | undefined;
@@ -62,7 +64,7 @@ export class LiveRoom implements SeatingHost, ContextHost {
     { id, joinCode, matched, metadata }: Blueprint,
   ) {
     const { runtime } = host.core;
-    const { name, options } = (this.type = host.type);
+    const { options } = (this.type = host.type);
     this.id = id;
     this.joinCode = joinCode;
     this.keepSeatMs = options.keepSeatMs;
@@ -71,7 +73,7 @@ export class LiveRoom implements SeatingHost, ContextHost {
     this.patchesAtOnce = options.sync !== undefined && !options.tickMs && !options.patchMs;
     this.metadata = checkedMetadata(metadata);
     this.#listed = !matched && joinCode === undefined;
-    this.turns = new Turns(runtime, { id, type: name }, options.timeout);
+    this.turns = new Turns(runtime, id, host.type);
     this.seating = new Seating(runtime, this);
     this.reservations = new Reservations(runtime.clock, host.reservationMs, this);
   }
@@ -95,12 +97,12 @@ export class LiveRoom implements SeatingHost, ContextHost {
     };
   }
 
-  /** Takes the first turn. It resolves when `onCreate` has ended, well or not. */
-  start(options: unknown): Promise<void> {
+  /** Takes the first turn. */
+  start(options: unknown): void {
     // A room that the server made for nobody yet waits as long as a reservation would.
     this.used = this.taken === 0;
     if (this.used) this.#disposeAfter(Math.max(this.type.options.keepEmptyMs, this.host.reservationMs));
-    return this.turns.mailbox.run(() => this.#create(options)).catch(ignore);
+    this.started = this.turns.mailbox.run(() => this.#create(options)).catch(ignore);
   }
 
   drain(deadline: number): void {

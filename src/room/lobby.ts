@@ -1,11 +1,9 @@
 import type { Call, Session } from '../app/index.js';
 import type { Runtime } from '../app/seam.js';
-import { withAddress } from '../codec/address.js';
 import { GameError } from '../codec/errors.js';
-import { QUIET_MS, type JoinRequest, type ListChange, type RoomInfo } from '../codec/room-protocol.js';
+import { QUIET_MS, type ListChange, type RoomInfo } from '../codec/room-protocol.js';
 import type { Directory } from './directory.js';
 import type { Listing } from './listing.js';
-import type { Order } from './matchmaker.js';
 import type { Peers } from './peers.js';
 import type { Application } from './queue.js';
 import { Requests } from './requests.js';
@@ -14,16 +12,7 @@ import { ListMap } from './roster.js';
 import { nameSetting, type Settings } from './settings.js';
 import { watchList } from './watch.js';
 
-/** A session's calls keep their order, so this holds it to four guesses of a code a second. */
-const MISS_DELAY_MS = 250;
-
-/** The body of `$enter`. `again` is a `joinOrCreate` to repeat if the room turns the player away. */
-export interface Entering {
-  sync?: string | undefined;
-  again?: JoinRequest & { tries?: number };
-}
-
-/** The matchmaking routes of one type, on whichever node a client's call reaches. */
+/** The queue and the lists of one type, on whichever node a client's call reaches. */
 export class Lobby {
   readonly #requests: Requests;
   /** The streams that are open. */
@@ -43,52 +32,13 @@ export class Lobby {
     this.#requests = new Requests(runtime, type);
   }
 
-  async create(session: Session, message: unknown, call: Call): Promise<void> {
-    this.#requests.expectAllowed('create');
-    const request = this.#requests.read(message, 'metadata');
-    const guest = await this.#requests.guest(session, request);
-    const { filter: metadata, private: isPrivate } = request;
-    const order: Order = {
-      guests: [guest],
-      options: guest.options,
-      metadata,
-      private: !!isPrivate,
-      matched: false,
-    };
-    await this.#join(call, '$order', order, { sync: request.sync });
-  }
-
-  async joinOrCreate(session: Session, message: unknown, call: Call): Promise<void> {
-    this.#requests.expectAllowed('joinOrCreate');
-    const request = this.#requests.read(message);
-    const guest = await this.#requests.guest(session, request);
-    await this.#join(
-      call,
-      '$place',
-      { guest, filter: request.filter },
-      { sync: request.sync, again: request },
-    );
-  }
-
-  async joinById(session: Session, message: unknown, call: Call): Promise<void> {
-    const request = this.#requests.read(message);
-    const { id, sync } = request;
-    if (!id) throw new GameError('BAD_REQUEST', 'joinById needs the id or the code of a room');
-    const guest = await this.#requests.guest(session, request);
-    try {
-      await this.#join(call, '$find', { guest, id, onlyBack: !this.#requests.allows('joinById') }, { sync });
-    } catch (error) {
-      if ((error as GameError).code === 'NOT_FOUND') await this.runtime.sweep.sleep(MISS_DELAY_MS);
-      throw error;
-    }
-  }
-
   /** A stream whose last item is the room to enter. A stream gives up its turn, and holds up no move of the session. */
   async *queue(session: Session, message: unknown, call: Call): AsyncGenerator<{ id?: string }> {
     const { queue, name } = this.type;
     if (!queue) throw new GameError('FORBIDDEN', `Rooms of "${name}" have no "queue"`);
     const request = this.#requests.read(message);
-    const [guest, rating] = [await this.#requests.guest(session, request), await queue.rating(session)];
+    const guest = await this.#requests.guest(session, await this.#requests.options(request), call);
+    const rating = await queue.rating(session);
     if (!Number.isFinite(rating))
       throw this.type.mistake('the queue\'s "rating" must return a finite number');
     const { clock, limits, sweep } = this.runtime;
@@ -163,11 +113,6 @@ export class Lobby {
   drain(): void {
     this.#refusal = new GameError('UNAVAILABLE', 'The node is stopping');
     for (const stream of this.#streams) stream.abort(this.#refusal);
-  }
-
-  async #join(call: Call, method: string, message: unknown, entering: Entering): Promise<void> {
-    const { info } = await this.peers.askMatchmaker<Listing>(method, () => message, {});
-    call.forward(withAddress(info.id, `${this.type.name}.$enter`), entering);
   }
 
   async *#stream<Item>(

@@ -2,14 +2,14 @@ import type { Clock } from '../app/index.js';
 import type { Provider } from '../app/seam.js';
 import { fromErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
-import type { RoomFilter } from '../codec/room-protocol.js';
+import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
 import type { Directory, Entry } from './directory.js';
 import { roomNotFound } from './door.js';
-import type { Booked, Booking } from './host.js';
 import { newCode, newRoomId, normalCode, type Blueprint, type Listing } from './listing.js';
-import type { Peers } from './peers.js';
+import type { Booked, Booking, Peers } from './peers.js';
 import type { Guest } from './reservations.js';
 import type { RoomType } from './room-type.js';
+import type { UserDirectory } from './user-directory.js';
 
 /** After this many rooms have turned a guest away, a new one is made. */
 const MAX_TRIES = 20;
@@ -31,6 +31,7 @@ export class Matchmaker {
     private readonly type: RoomType,
     private readonly peers: Peers,
     private readonly directory: Directory,
+    private readonly users: UserDirectory,
   ) {}
 
   async joinOrCreate(guest: Guest, filter: RoomFilter): Promise<Listing> {
@@ -50,10 +51,9 @@ export class Matchmaker {
   }
 
   async joinById(guest: Guest, idOrCode: string, onlyBack: boolean): Promise<Listing> {
-    const { directory } = this;
-    const known = directory.get(idOrCode) ?? directory.withCode(normalCode(idOrCode));
+    const known = this.#find(idOrCode);
     // News of a room can be slower than its id.
-    const node = known ? undefined : this.peers.all.find(({ tag }) => idOrCode.startsWith(tag));
+    const node = known ? undefined : this.#nodeOf(idOrCode);
     const booking = { guests: [guest], onlyBack };
     const booked = known
       ? await this.#book(known, booking)
@@ -61,6 +61,14 @@ export class Matchmaker {
     if (booked?.refusal) throw fromErrorBody(booked.refusal);
     if (!booked?.listing) throw roomNotFound();
     return booked.listing;
+  }
+
+  /** A room as its own node has it now, after `onCreate`. The directory may not have its password yet. */
+  async describe(idOrCode: string): Promise<RoomInfo | undefined> {
+    const id = this.#find(idOrCode)?.listing.info.id ?? idOrCode;
+    const node = this.#nodeOf(id);
+    const booked = node && (await this.peers.book(node, { id, guests: [] }));
+    return booked?.refusal ? undefined : booked?.listing?.info;
   }
 
   async create({ guests, options, metadata, matched, private: isPrivate }: Order): Promise<Listing> {
@@ -89,6 +97,14 @@ export class Matchmaker {
     throw error;
   }
 
+  #find(idOrCode: string): Entry | undefined {
+    return this.directory.get(idOrCode) ?? this.directory.withCode(normalCode(idOrCode));
+  }
+
+  #nodeOf(id: string): Provider | undefined {
+    return this.peers.all.find(({ tag }) => id.startsWith(tag));
+  }
+
   async #book(entry: Entry, booking: Omit<Booking, 'id'>): Promise<Booked> {
     const { directory } = this;
     const { id } = entry.listing.info;
@@ -109,12 +125,10 @@ export class Matchmaker {
   }
 
   async #ask(node: Provider, booking: Booking): Promise<Booked> {
-    try {
-      return await this.peers.call<Booked>(node, '$book', booking);
-    } catch (error) {
-      if (this.peers.all.some(({ tag }) => tag === node.tag)) throw error;
-      return { refusal: { code: 'UNAVAILABLE', msg: "The room's node has gone" } };
-    }
+    const booked = await this.peers.book(node, booking);
+    if (!booked.refusal && node.tag !== this.peers.ownTag)
+      for (const { uid } of booking.guests) this.users.onBooked(node.tag, uid);
+    return booked;
   }
 
   #leastLoaded(skipped: ReadonlySet<string>): Provider | undefined {

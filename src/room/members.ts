@@ -1,5 +1,6 @@
 import type { CloseReason } from '../app/index.js';
 import type { BaseSession, ClientCall } from '../app/seam.js';
+import { withAddress } from '../codec/address.js';
 import { GameError } from '../codec/errors.js';
 import { isRecord } from '../codec/json.js';
 import type { Welcome } from '../codec/room-protocol.js';
@@ -7,8 +8,8 @@ import type { Mailbox } from '../runtime/mailbox.js';
 import { isThenable } from '../runtime/promises.js';
 import { Turnaway, enter, roomNotFound } from './door.js';
 import type { Host } from './host.js';
+import type { Entering } from './joins.js';
 import type { LiveRoom } from './live-room.js';
-import type { Entering } from './lobby.js';
 import type { Seat } from './seat.js';
 
 /** Each try takes two of `limits.maxHops`. */
@@ -65,7 +66,9 @@ export class Members {
     } catch (error) {
       const tries = Number(again?.tries ?? 0) + 1;
       if (!(error instanceof Turnaway && again && tries < MAX_TRIES) || call.answered) throw error;
-      return call.forward(`${this.host.type.name}.$joinOrCreate`, { ...again, tries });
+      const { core, type } = this.host;
+      const admitter = core.network.providersOf(type.name).find(({ tag }) => tag === again.pass?.node);
+      return call.forward(withAddress(admitter?.tag, `${type.name}.$joinOrCreate`), { ...again, tries });
     }
   }
 

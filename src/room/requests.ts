@@ -1,8 +1,9 @@
-import type { Session } from '../app/index.js';
+import type { Call, Session } from '../app/index.js';
 import { inputSpec, type Runtime } from '../app/seam.js';
 import { GameError } from '../codec/errors.js';
 import { isRecord } from '../codec/json.js';
-import type { JoinRequest, RoomFilter } from '../codec/room-protocol.js';
+import type { JoinRequest, RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+import { runAdmit } from './admission.js';
 import type { RoomAction } from './decorator.js';
 import type { Guest } from './reservations.js';
 import type { RoomType } from './room-type.js';
@@ -18,7 +19,7 @@ export class Requests {
   readonly #validate: ((value: unknown) => unknown) | undefined;
 
   constructor(
-    runtime: Runtime,
+    private readonly runtime: Runtime,
     private readonly type: RoomType,
   ) {
     this.#validate = inputSpec('json', type.options.input, runtime.limits).validate;
@@ -41,11 +42,21 @@ export class Requests {
   }
 
   /** The options travel to the room's node as JSON. */
-  async guest({ id, uid }: Session, { options: given = {} }: JoinRequest): Promise<Guest> {
+  async options({ options: given = {} }: JoinRequest): Promise<unknown> {
     if (JSON.stringify(given).length > MAX_OPTIONS_LENGTH)
       throw new GameError('TOO_LARGE', `The options of a join are over ${MAX_OPTIONS_LENGTH} characters`);
     if (!this.#validate && !isRecord(given)) throw malformed('"options" must be an object');
-    return { sessionId: id, uid, options: this.#validate ? await this.#validate(given) : given };
+    return this.#validate ? this.#validate(given) : given;
+  }
+
+  /** Throws if the type's `admit` refuses the session. `room` is the one that it asks for by id or code. */
+  async guest(session: Session, options: unknown, call: Call, room?: RoomInfo): Promise<Guest> {
+    const { runtime, type } = this;
+    if (!type.options.admit) return { sessionId: session.id, uid: session.uid, options };
+    const admitted = await runAdmit(runtime, type, session, options, room);
+    // No seat is held for a caller who gave up meanwhile.
+    call.signal.throwIfAborted();
+    return { sessionId: session.id, uid: session.uid, options, admitted };
   }
 
   allows(action: RoomAction): boolean {

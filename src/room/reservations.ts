@@ -1,12 +1,21 @@
 import type { Clock } from '../app/index.js';
 import { ListMap } from './roster.js';
 
+/** What a room's `admit` said of a guest whom it let in. */
+export interface Admitted {
+  readonly result?: unknown;
+}
+
 /** Someone for whom a seat is asked. */
 export interface Guest {
   readonly sessionId: string;
   readonly uid: string;
   /** Already checked against the room's `input`. */
   readonly options: unknown;
+  /** Absent if the node that heard the guest's call has no `admit`. */
+  readonly admitted?: Admitted;
+  /** The user's seat is not to be taken from a session that is playing. */
+  readonly unlessPresent?: boolean;
 }
 
 export interface Reservation extends Guest {

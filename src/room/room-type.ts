@@ -1,5 +1,6 @@
-import { marksOfPrototype, type Mark } from '../app/seam.js';
+import { marksOfPrototype, type Mark, type Runtime } from '../app/seam.js';
 import * as rules from '../runtime/options.js';
+import { isThenable } from '../runtime/promises.js';
 import { roomOptionsOf, type QueueOptions, type RoomOptions } from './decorator.js';
 import type { OwnStateSync } from './state-sync.js';
 import { ROOM_HOOKS, type RoomClass } from './types.js';
@@ -48,6 +49,14 @@ export class RoomType {
   async load(): Promise<void> {
     const { sync } = this.options;
     this.sync = sync === 'schema' ? await (await import('./schema/schema-sync.js')).loadSchemaSync() : sync;
+  }
+
+  /** Bounds the wait for what the game's code returned. */
+  bounded<T>({ sweep, limits }: Runtime, what: string, result: T | PromiseLike<T>): T | Promise<T> {
+    if (!isThenable(result)) return result;
+    const { timeout } = this.options;
+    const option = timeout ? 'its "timeout" option' : 'limits.handlerTimeoutMs';
+    return sweep.within(result, timeout ?? limits.handlerTimeoutMs, `${this.name}.${what}`, option);
   }
 
   mistake(problem: string): TypeError {

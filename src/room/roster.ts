@@ -25,14 +25,19 @@ export class Roster<Room> {
   readonly bySession = new ListMap<{ readonly room: Room }>();
   readonly byUid = new ListMap<{ readonly room: Room }>();
 
+  /** `onUser` hears of a user's first entry, and of the end of their last. */
+  constructor(private readonly onUser: (uid: string, enrolled: boolean) => void) {}
+
   /** Returns a function that takes the entry out again. */
   add(room: Room, sessionId: string, uid: string): () => void {
     const entry = { room };
     this.bySession.add(sessionId, entry);
     this.byUid.add(uid, entry);
+    if (this.byUid.get(uid).length === 1) this.onUser(uid, true);
     return () => {
       this.bySession.remove(sessionId, entry);
       this.byUid.remove(uid, entry);
+      if (uid !== '' && this.byUid.get(uid).length === 0) this.onUser(uid, false);
     };
   }
 

@@ -1,18 +1,21 @@
 import { Component, type App, type Call, type CloseReason, type HandlerOptions } from '../app/index.js';
 import { addMethod, type Addressed, type BaseSession, type ClientCall, type Core } from '../app/seam.js';
 import { isProtobufType } from '../codec/protobuf.js';
-import { QUIET_MS, type RoomFilter } from '../codec/room-protocol.js';
+import { QUIET_MS } from '../codec/room-protocol.js';
 import { Directory } from './directory.js';
-import { Host, type Booking } from './host.js';
+import { Host } from './host.js';
+import { Joins } from './joins.js';
+import { KeptSeats, type Placing } from './kept-seats.js';
 import { Lobby } from './lobby.js';
 import { Matchmaker, type Order } from './matchmaker.js';
 import { Members } from './members.js';
-import { Peers } from './peers.js';
+import { Peers, type Booking } from './peers.js';
 import { Queue, type Application } from './queue.js';
 import { Reporter, type Report } from './reporter.js';
 import type { Guest } from './reservations.js';
 import type { RoomType } from './room-type.js';
 import type { Settings } from './settings.js';
+import { UserDirectory } from './user-directory.js';
 
 type Handle = (session: BaseSession, message: unknown, call: ClientCall) => unknown;
 
@@ -26,6 +29,8 @@ export class RoomService implements Addressed {
   readonly #core: Core;
   readonly #reporter: Reporter;
   readonly #matchmaker: Matchmaker;
+  readonly #keptSeats: KeptSeats;
+  readonly #joins: Joins;
   readonly #lobby: Lobby;
   readonly #members: Members;
   /** The routes whose calls take their turn in a room. */
@@ -38,12 +43,15 @@ export class RoomService implements Addressed {
     settings: Settings,
   ) {
     const { clock } = core.runtime;
+    const users = new UserDirectory(clock);
     this.#core = core;
     this.peers = new Peers(app, core, type.name);
     this.directory = new Directory(clock, settings.maxListedRooms);
-    this.#reporter = new Reporter(clock, this.peers, this.directory);
-    this.host = new Host(app, core, type, settings, (id, listing) => this.#reporter.announce(id, listing));
-    this.#matchmaker = new Matchmaker(clock, type, this.peers, this.directory);
+    this.#reporter = new Reporter(clock, this.peers, this.directory, users);
+    this.host = new Host(app, core, type, settings, this.#reporter);
+    this.#matchmaker = new Matchmaker(clock, type, this.peers, this.directory, users);
+    this.#keptSeats = new KeptSeats(clock, this.peers, users);
+    this.#joins = new Joins(core, type, this.peers, this.#matchmaker, this.#keptSeats);
     this.queue =
       type.queue && new Queue(clock, type.queue, settings, (order) => this.#matchmaker.create(order));
     this.#lobby = new Lobby(core.runtime, type, this.peers, this.directory, settings);
@@ -94,18 +102,19 @@ export class RoomService implements Addressed {
   readonly #onNodesChanged = (): void => {
     const { peers } = this;
     this.#reporter.onNodesChanged();
+    this.#keptSeats.onNodesChanged();
     if (this.queue?.size && peers.all.length > 0 && peers.matchmaker.tag !== peers.ownTag)
       this.queue.dismiss(false);
   };
 
   #addLobbyRoutes(): void {
-    const lobby = this.#lobby;
+    const [joins, lobby] = [this.#joins, this.#lobby];
     const { handlerTimeoutMs } = this.#core.runtime.limits;
-    // A join waits for `onCreate`, `onAuth` and `onJoin`, and takes its deadline with it to the room.
+    // A join waits for `admit`, `onCreate`, `onAuth` and `onJoin`, and takes its deadline with it to the room.
     const timeout = Math.max(handlerTimeoutMs, this.type.options.timeout ?? 0);
-    this.#handler('$create', { timeout }, lobby.create.bind(lobby));
-    this.#handler('$joinOrCreate', { timeout }, lobby.joinOrCreate.bind(lobby));
-    this.#handler('$joinById', { timeout }, lobby.joinById.bind(lobby));
+    this.#handler('$create', { timeout }, joins.create.bind(joins));
+    this.#handler('$joinOrCreate', { timeout }, joins.joinOrCreate.bind(joins));
+    this.#handler('$joinById', { timeout }, joins.joinById.bind(joins));
     this.#handler('$enter', { timeout }, (_session, message, call) => this.#members.enter(message, call));
     this.#handler(
       '$queue',
@@ -149,12 +158,15 @@ export class RoomService implements Addressed {
     remote('$book', (booking: Booking) => this.host.book(booking));
     remote('$seats', (guest: Guest) => this.host.seatsOf(guest));
     remote('$order', (order: Order) => matchmaker.create(order));
-    remote('$place', ({ guest, filter }: { guest: Guest; filter: RoomFilter }) =>
-      matchmaker.joinOrCreate(guest, filter),
+    remote(
+      '$place',
+      async (placing: Placing) =>
+        (await this.#keptSeats.book(placing)) ?? matchmaker.joinOrCreate(placing.guest, placing.filter),
     );
     remote('$find', ({ guest, id, onlyBack }: { guest: Guest; id: string; onlyBack: boolean }) =>
       matchmaker.joinById(guest, id, onlyBack),
     );
+    if (this.type.options.admit) remote('$describe', (idOrCode: string) => matchmaker.describe(idOrCode));
     const { queue } = this;
     if (!queue) return;
     const timeout = this.type.queue!.timeoutMs + this.#core.runtime.limits.handlerTimeoutMs;

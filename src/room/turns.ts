@@ -4,6 +4,7 @@ import { GameError } from '../codec/errors.js';
 import { Mailbox } from '../runtime/mailbox.js';
 import * as rules from '../runtime/options.js';
 import { handled, isThenable } from '../runtime/promises.js';
+import type { RoomType } from './room-type.js';
 
 /** Runs a room's code one piece at a time. Its handlers wait in the same mailbox. */
 export class Turns {
@@ -15,8 +16,8 @@ export class Turns {
 
   constructor(
     private readonly runtime: Runtime,
-    private readonly room: { readonly id: string; readonly type: string },
-    private readonly timeoutMs: number | undefined,
+    private readonly roomId: string,
+    private readonly type: RoomType,
   ) {
     const timers = (this.#timers = new TimerSet(runtime));
     this.timers = {
@@ -42,15 +43,7 @@ export class Turns {
 
   /** Bounds the wait for what the game's code returned. */
   bounded<T>(what: string, result: T | PromiseLike<T>): T | Promise<T> {
-    if (!isThenable(result)) return result;
-    const { sweep, limits } = this.runtime;
-    const option = this.timeoutMs ? 'its "timeout" option' : 'limits.handlerTimeoutMs';
-    return sweep.within(
-      result,
-      this.timeoutMs ?? limits.handlerTimeoutMs,
-      `${this.room.type}.${what}`,
-      option,
-    );
+    return this.type.bounded(this.runtime, what, result);
   }
 
   /** Runs the game's code within a turn. A failure is logged and harms nothing else. */
@@ -66,7 +59,7 @@ export class Turns {
   }
 
   report(what: string, error: unknown): undefined {
-    this.runtime.log.failure(`${this.room.type}.${what}`, error, { room: this.room.id });
+    this.runtime.log.failure(`${this.type.name}.${what}`, error, { room: this.roomId });
   }
 
   invoke<T>(work: () => T | PromiseLike<T>): Promise<T> {

@@ -87,8 +87,11 @@ export interface Overrun {
 export interface RoomLifecycle<Options = unknown> {
   /** First, with the options of whoever caused the room. A throw refuses that player. */
   onCreate?(options: Options): unknown;
-  /** Refuses a join by throwing a `GameError`, or by returning false. Anything else goes to `onJoin` as `auth`. */
-  onAuth?(session: Session, options: Options): unknown;
+  /**
+   * Refuses a join by throwing a `GameError`, or by returning false. Anything else goes to `onJoin` as `auth`.
+   * The room waits for it, so slow checks belong in option `admit`, whose result is `admitted`.
+   */
+  onAuth?(session: Session, options: Options, admitted?: unknown): unknown;
   /** A throw refuses the join, and `onLeave` runs. */
   onJoin?(player: Player, options: Options, auth: unknown): unknown;
   /** The player is away, and keeps the seat for now. */
