@@ -3,7 +3,6 @@ import type { GameError } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
 import type { Elsewhere } from '../component/dispatcher.js';
 import type { RpcSink } from '../component/rpc-call.js';
-import type { BaseSession } from '../session/base-session.js';
 import type { ClientSession } from '../session/client-session.js';
 import type { Outgoing } from '../session/outgoing.js';
 
@@ -57,6 +56,8 @@ export interface Network extends Arbiter, Elsewhere {
   readonly nodeId: string;
   /** Sessions are on their way here from another gate, or their clients are. */
   readonly '~expectsClients'?: boolean;
+  /** Whether a login is known to end its user's other sessions, if that is up to several gates. */
+  readonly '~singleLogin'?: boolean;
   /** The nodes that have a service, this one and those that are draining included. */
   providersOf(service: string): Provider[];
   /** Runs a `@Remote` method, here or elsewhere. */
@@ -74,8 +75,6 @@ export interface Network extends Arbiter, Elsewhere {
   onTopic(topic: string, subscribed: boolean): void;
   /** A session whose client is connected here has logged in. */
   onBound(session: ClientSession): void;
-  /** Whether a session's login ends its user's others, if its client is connected to another gate. */
-  '~isOnlyLogin'?(session: BaseSession): boolean | undefined;
   /** A session whose client is connected here has dropped or resumed. */
   onConnectivity(session: ClientSession): void;
   /** Brings a session here from the gate that has it. Rejects if it cannot be resumed, now or ever. */

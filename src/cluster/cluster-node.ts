@@ -206,8 +206,11 @@ export class ClusterNode implements Network {
       }));
   }
 
-  '~isOnlyLogin'(session: Session): boolean | undefined {
-    return session instanceof RemoteSession ? session.peer.offer.singleLogin === true : undefined;
+  get '~singleLogin'(): boolean {
+    const { core, mesh } = this;
+    const said = [...mesh.peers.values()].map(({ offer }) => (offer.gate ? offer.singleLogin : undefined));
+    if (core.entry) said.push(!core['~multipleLogins']);
+    return said.includes(true) && !said.includes(false);
   }
 
   isIdempotent(route: string): boolean {

@@ -1,5 +1,5 @@
-import type { Call } from '../app/index.js';
-import type { BaseSession, Core } from '../app/seam.js';
+import type { Call, Session } from '../app/index.js';
+import type { Runtime } from '../app/seam.js';
 import { withAddress } from '../codec/address.js';
 import { GameError } from '../codec/errors.js';
 import type { JoinRequest, RoomInfo } from '../codec/room-protocol.js';
@@ -33,16 +33,16 @@ export class Joins {
   readonly #passes = new Passes();
 
   constructor(
-    private readonly core: Core,
+    private readonly runtime: Runtime,
     private readonly type: RoomType,
     private readonly peers: Peers,
     private readonly matchmaker: Matchmaker,
     private readonly keptSeats: KeptSeats,
   ) {
-    this.#requests = new Requests(core.runtime, type);
+    this.#requests = new Requests(runtime, type);
   }
 
-  async create(session: BaseSession, message: unknown, call: Call): Promise<void> {
+  async create(session: Session, message: unknown, call: Call): Promise<void> {
     this.#requests.expectAllowed('create');
     const request = this.#requests.read(message, 'metadata');
     const guest = await this.#requests.guest(session, await this.#requests.options(request), call);
@@ -57,7 +57,7 @@ export class Joins {
     this.#enter(call, await this.#ask('$order', order), { sync: request.sync });
   }
 
-  async joinOrCreate(session: BaseSession, message: unknown, call: Call): Promise<void> {
+  async joinOrCreate(session: Session, message: unknown, call: Call): Promise<void> {
     const { keptSeats } = this;
     this.#requests.expectAllowed('joinOrCreate');
     const request = this.#requests.read(message);
@@ -69,14 +69,13 @@ export class Joins {
       : await this.#requests.guest(session, options, call);
     const pass =
       guest.admitted && this.#passes.write(this.peers.ownTag, session, request.options, guest.admitted);
-    const onlyLogin = this.core.network['~isOnlyLogin']?.(session) ?? !this.core['~multipleLogins'];
-    const placing: Placing = { guest, filter: request.filter, onlyLogin };
+    const placing: Placing = { guest, filter: request.filter };
     const kept = keptSeats.matchmakerLooks ? undefined : await keptSeats.book(placing);
     const listing = kept ?? (await this.#ask<Listing>('$place', placing));
     this.#enter(call, listing, { sync: request.sync, again: { ...request, pass } });
   }
 
-  async joinById(session: BaseSession, message: unknown, call: Call): Promise<void> {
+  async joinById(session: Session, message: unknown, call: Call): Promise<void> {
     const request = this.#requests.read(message);
     const { id, sync } = request;
     if (!id) throw new GameError('BAD_REQUEST', 'joinById needs the id or the code of a room');
@@ -88,7 +87,7 @@ export class Joins {
       const search = { guest, id: room?.id ?? id, onlyBack: !this.#requests.allows('joinById') };
       this.#enter(call, await this.#ask('$find', search), { sync });
     } catch (error) {
-      if ((error as GameError).code === 'NOT_FOUND') await this.core.runtime.sweep.sleep(MISS_DELAY_MS);
+      if ((error as GameError).code === 'NOT_FOUND') await this.runtime.sweep.sleep(MISS_DELAY_MS);
       throw error;
     }
   }

@@ -1,5 +1,4 @@
-import type { Clock } from '../app/index.js';
-import type { Provider } from '../app/seam.js';
+import type { Core, Provider } from '../app/seam.js';
 import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
 import { fits, type Listing } from './listing.js';
 import type { Peers } from './peers.js';
@@ -15,8 +14,6 @@ const ASK_TIMEOUT_MS = 2000;
 export interface Placing {
   readonly guest: Guest;
   readonly filter: RoomFilter;
-  /** The guest's login has ended the user's other sessions, even if a room has not heard of that yet. */
-  readonly onlyLogin?: boolean | undefined;
 }
 
 /** Finds the seat that a room keeps for a user. The matchmaker knows whom to ask, and any other node asks all. */
@@ -25,7 +22,7 @@ export class KeptSeats {
   #informedFrom = -Infinity;
 
   constructor(
-    private readonly clock: Clock,
+    private readonly core: Core,
     private readonly peers: Peers,
     private readonly users: UserDirectory,
   ) {}
@@ -38,12 +35,15 @@ export class KeptSeats {
   onNodesChanged(): void {
     const { peers } = this;
     if (peers.all.length > 0 && peers.matchmaker.tag !== peers.ownTag) this.#informedFrom = Infinity;
-    else if (this.#informedFrom === Infinity) this.#informedFrom = this.clock.now() + TAKEOVER_MS;
+    else if (this.#informedFrom === Infinity)
+      this.#informedFrom = this.core.runtime.clock.now() + TAKEOVER_MS;
   }
 
   /** Reserves the seat, and resolves to its room. */
-  async book({ guest, filter, onlyLogin = false }: Placing): Promise<Listing | undefined> {
+  async book({ guest, filter }: Placing): Promise<Listing | undefined> {
     if (guest.uid === '') return undefined;
+    // Then the user's other sessions have ended, even if a room has not heard of that yet.
+    const onlyLogin = this.core.network['~singleLogin'] ?? !this.core['~multipleLogins'];
     const asked = this.#nodesToAsk(guest.uid, onlyLogin).map((node) => ({
       node,
       rooms: this.#roomsOn(node, guest),
@@ -61,7 +61,7 @@ export class KeptSeats {
   #nodesToAsk(uid: string, onlyLogin: boolean): Provider[] {
     const { users } = this;
     this.onNodesChanged();
-    const informed = this.clock.now() >= this.#informedFrom;
+    const informed = this.core.runtime.clock.now() >= this.#informedFrom;
     // A node of the first release would also give away the seat of a session that is playing.
     return this.peers.all.filter(({ tag }) =>
       users.hearsFrom(tag) ? !informed || users.mayHaveSeat(tag, uid) : onlyLogin,

@@ -50,8 +50,8 @@ export class RoomService implements Addressed {
     this.#reporter = new Reporter(clock, this.peers, this.directory, users);
     this.host = new Host(app, core, type, settings, this.#reporter);
     this.#matchmaker = new Matchmaker(clock, type, this.peers, this.directory, users);
-    this.#keptSeats = new KeptSeats(clock, this.peers, users);
-    this.#joins = new Joins(core, type, this.peers, this.#matchmaker, this.#keptSeats);
+    this.#keptSeats = new KeptSeats(core, this.peers, users);
+    this.#joins = new Joins(core.runtime, type, this.peers, this.#matchmaker, this.#keptSeats);
     this.queue =
       type.queue && new Queue(clock, type.queue, settings, (order) => this.#matchmaker.create(order));
     this.#lobby = new Lobby(core.runtime, type, this.peers, this.directory, settings);
