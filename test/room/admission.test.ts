@@ -13,7 +13,7 @@ describe.each(SHAPES)('admission, with %s', (shape) => {
     const admit = (session) => session.uid !== '' || (asked++, verdict.then(() => false));
     @Room({ capacity: 8, tickMs: 10, queue: { size: 2 }, admit })
     class Table {
-      onTick = () => void ticks++;
+      onTick = () => ticks++;
     }
     const { sim, player, total } = await simulated(shape, Table);
     const room = await (await player('ada')).lobby.joinOrCreate('table');

@@ -7,7 +7,9 @@ export function readCounter() {
         let value = target[field];
         Object.defineProperty(target, field, {
           get: () => (counter.reads++, value),
-          set: (next) => void (value = next),
+          set(next) {
+            value = next;
+          },
         });
       }
       return target;
