@@ -1,15 +1,8 @@
-import type { Subscription } from '@nats-io/transport-node';
-import * as rules from '../runtime/options.js';
-import { readText, toBytes, type Payload } from '../codec/bytes.js';
-import { GameError, messageOf } from '../codec/errors.js';
-import { ignore } from '../runtime/promises.js';
+import type { Payload } from '../codec/bytes.js';
 import { Frame, jsonFlag, readPayload } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
 import type { LinkSettings } from './link/wire.js';
 import type { Mesh } from './mesh.js';
-import { Nats } from './nats-connection.js';
-import { NATS_RULES, type NatsOptions } from './nats-options.js';
-import { loadNats } from './optional.js';
 
 /** This node's side of `app.bus`. */
 export interface LocalBus {
@@ -57,75 +50,4 @@ export function linkBus(mesh: Mesh): BusCarrier {
     },
     stop() {},
   };
-}
-
-const BYTES = 'application/octet-stream';
-
-/**
- * Puts `app.bus` on the NATS subjects `<cluster's name>.bus.<topic>`, where other programs can take part. Who may do
- * so is up to NATS's own accounts: the cluster's secret does not cover it.
- */
-export function natsBus(options: NatsOptions = {}): BusCarrier {
-  rules.checkOptions('natsBus', options, NATS_RULES);
-  const nats = new Nats({ ...options, connection: { ...options.connection, noEcho: true } });
-  const subscriptions = new Map<string, Subscription>();
-  let started:
-    { settings: LinkSettings; local: LocalBus; library: Awaited<ReturnType<typeof loadNats>> } | undefined;
-
-  const carrier: BusCarrier = {
-    async start(settings, local) {
-      const connection = await nats.start(settings, () => {});
-      started = { settings, local, library: await loadNats() };
-      for (const topic of local.topics) carrier.setSubscribed(topic, true);
-      await connection.flush().catch(ignore);
-    },
-    publish(topic, value) {
-      if (!started) return;
-      const { name, runtime, maxLinkBytes } = started.settings;
-      const trouble = !nats.up
-        ? 'is not connected'
-        : nats.isBehind(maxLinkBytes) && `is behind by option "maxLinkBytes" (${maxLinkBytes})`;
-      if (trouble)
-        return runtime.log.limited(
-          'warn',
-          'bus',
-          { topic },
-          `NATS ${trouble}, so other nodes miss a publication`,
-        );
-      const headers = typeof value === 'string' ? undefined : started.library.headers();
-      headers?.set('Content-Type', BYTES);
-      try {
-        nats.connection!.publish(`${name}.bus.${topic}`, toBytes(value), { headers });
-      } catch (cause) {
-        throw new GameError('TOO_LARGE', `NATS did not take the value: ${messageOf(cause)}`, undefined, {
-          cause,
-        });
-      }
-    },
-    setSubscribed(topic, subscribed) {
-      if (!started || nats.connection!.isClosed()) return;
-      const { settings, local } = started;
-      subscriptions.get(topic)?.unsubscribe();
-      subscriptions.delete(topic);
-      if (!subscribed) return;
-      const subscription = nats.connection!.subscribe(`${settings.name}.bus.${topic}`, {
-        callback(error, message) {
-          try {
-            if (error) throw error;
-            local.deliver(
-              topic,
-              message.headers?.get('Content-Type') === BYTES
-                ? Buffer.from(message.data)
-                : readText(message.data),
-            );
-          } catch (failure) {
-            settings.runtime.log.failure('Reading from the bus', failure, { topic });
-          }
-        },
-      });
-      subscriptions.set(topic, subscription);
-    },
-    stop: () => nats.stop(),
-  };
-  return carrier;
 }

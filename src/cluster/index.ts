@@ -1,4 +1,5 @@
-export { natsBus, type BusCarrier, type LocalBus } from './bus-carriers.js';
+export type { BusCarrier, LocalBus } from './bus-carriers.js';
+export { natsBus } from './nats-bus.js';
 export { cluster, type Cluster } from './cluster.js';
 export { GrpcRemote, type GrpcRemoteOptions } from './grpc-remote.js';
 export { grpcLinks, type GrpcLinksOptions } from './link/grpc-links.js';

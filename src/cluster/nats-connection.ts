@@ -17,33 +17,49 @@ function cutOff(connection: NatsConnection): void {
   protocol?.transport?.close?.().catch(ignore);
 }
 
-/** A connection to NATS that never gives up, and says when it is down: the client drops what is published then. */
+async function flushAndClose(connection: NatsConnection): Promise<void> {
+  await Promise.race([
+    connection.flush().catch(ignore),
+    new Promise((done) => setTimeout(done, RETRY_MS).unref()),
+  ]);
+  await connection.close();
+}
+
+export interface NatsEvents {
+  /** The server of `connection` is lost. */
+  onDown(): void;
+  /** `connection` is new, and has no subscriptions. `former` stays open beside it until `endMove`, or until it is lost. */
+  onMove(former: NatsConnection): void;
+  onMoveEnd(): void;
+}
+
+/**
+ * A connection to NATS that never gives up, and says when it is down: the client drops what is published then. When
+ * its server announces lame duck mode, it connects to another before it leaves that one.
+ */
 export class Nats {
   connection: NatsConnection | undefined;
+  /** The connection to a server in lame duck mode, during the move away from it. */
+  former: NatsConnection | undefined;
   up = false;
+  /** The server of `connection` has announced lame duck mode, and no other has been reached since. */
+  lame = false;
+  #settings!: LinkSettings;
+  #seeking = false;
   #stopped = false;
-  /** How much of all that was published the server has had, or never will. */
-  #settledBytes = 0;
-  #flushing = false;
 
-  constructor(private readonly options: NatsOptions) {}
+  constructor(
+    private readonly options: NatsOptions,
+    private readonly events: NatsEvents,
+  ) {}
 
-  /** Resolves once connected. `onDown` runs at each loss of the server. */
-  async start({ runtime, keepaliveMs }: LinkSettings, onDown: () => void): Promise<NatsConnection> {
-    const { connect } = await loadNats();
-    const options: NodeConnectionOptions = {
-      servers: [...(this.options.servers ?? DEFAULT_SERVERS)],
-      reconnectTimeWait: RETRY_MS,
-      timeout: Math.ceil(keepaliveMs),
-      pingInterval: Math.ceil(keepaliveMs / 2),
-      ...this.options.connection,
-      ...natsTls(this.options),
-      maxReconnectAttempts: -1,
-      ignoreAuthErrorAbort: true,
-    };
+  /** Resolves once connected. */
+  async start(settings: LinkSettings): Promise<NatsConnection> {
+    const { runtime } = (this.#settings = settings);
+    await loadNats();
     while (!this.connection) {
       try {
-        this.connection = await connect(options);
+        this.connection = await this.#connect();
       } catch (cause) {
         const text = `Cannot connect to NATS: ${messageOf(cause)}`;
         if (this.#stopped || /authoriz|authentic/i.test(text)) throw new Error(text, { cause });
@@ -54,47 +70,111 @@ export class Nats {
     const { connection } = this;
     if (this.#stopped) await connection.close();
     this.up = true;
-    void (async () => {
-      for await (const status of connection.status()) {
-        const { type } = status;
-        if (type === 'error')
-          runtime.log.limited('warn', 'nats', {}, `NATS reports: ${status.error.message}`);
-        if (type === 'reconnect') this.up = true;
-        if (type === 'staleConnection') cutOff(connection);
-        if (type !== 'disconnect') continue;
-        this.up = false;
-        runtime.log.limited('warn', 'nats', {}, 'Lost the connection to NATS');
-        onDown();
-      }
-    })().catch(ignore);
+    this.#follow(connection).catch(ignore);
     return connection;
   }
 
-  /** Whether more than `maxBytes` may be waiting in the client, whose buffer has no bound. */
-  isBehind(maxBytes: number): boolean {
-    const { outBytes } = this.connection!.stats();
-    if (!this.#flushing && outBytes - this.#settledBytes > maxBytes / 8) {
-      this.#flushing = true;
-      void this.connection!.flush()
-        .catch(ignore)
-        .then(() => {
-          this.#settledBytes = outBytes;
-          this.#flushing = false;
-        });
-    }
-    return this.#flushing && outBytes - this.#settledBytes > maxBytes;
+  endMove(): void {
+    const { former } = this;
+    if (!former) return;
+    this.former = undefined;
+    flushAndClose(former).catch(ignore);
+    this.events.onMoveEnd();
+    void this.#seek();
   }
 
   async stop(): Promise<void> {
     this.#stopped = true;
-    const { connection, up } = this;
+    const { connection, former, up } = this;
     this.up = false;
+    this.former = undefined;
     if (!connection || connection.isClosed()) return;
-    if (up)
-      await Promise.race([
-        connection.flush().catch(ignore),
-        new Promise((done) => setTimeout(done, RETRY_MS).unref()),
-      ]);
-    await connection.close();
+    await Promise.all([former && flushAndClose(former), up ? flushAndClose(connection) : connection.close()]);
+  }
+
+  async #connect(more?: NodeConnectionOptions): Promise<NatsConnection> {
+    const { connect } = await loadNats();
+    const { keepaliveMs } = this.#settings;
+    return connect({
+      servers: [...(this.options.servers ?? DEFAULT_SERVERS)],
+      reconnectTimeWait: RETRY_MS,
+      timeout: Math.ceil(keepaliveMs),
+      pingInterval: Math.ceil(keepaliveMs / 2),
+      ...this.options.connection,
+      ...natsTls(this.options),
+      maxReconnectAttempts: -1,
+      ignoreAuthErrorAbort: true,
+      ...more,
+    });
+  }
+
+  async #follow(connection: NatsConnection): Promise<void> {
+    const { log } = this.#settings.runtime;
+    const checkLame = (): void => {
+      this.lame = connection.info?.ldm === true;
+      void this.#seek();
+    };
+    checkLame();
+    for await (const status of connection.status()) {
+      const { type } = status;
+      if (type === 'error') log.limited('warn', 'nats', {}, `NATS reports: ${status.error.message}`);
+      if (type === 'staleConnection') cutOff(connection);
+      if (type === 'disconnect' && connection === this.former) this.endMove();
+      if (connection !== this.connection || this.#stopped) continue;
+      if (type === 'reconnect') this.up = true;
+      if (type === 'reconnect' || type === 'ldm') checkLame();
+      if (type !== 'disconnect') continue;
+      this.up = false;
+      log.limited('warn', 'nats', {}, 'Lost the connection to NATS');
+      this.events.onDown();
+    }
+  }
+
+  /** Once the lame server has closed the connection, the client's own reconnecting takes over. */
+  get #mustMove(): boolean {
+    return this.lame && this.up && !this.former && !this.#stopped;
+  }
+
+  async #seek(): Promise<void> {
+    if (this.#seeking) return;
+    this.#seeking = true;
+    const { log, sweep } = this.#settings.runtime;
+    for (let attempt = 0; this.#mustMove; attempt++) {
+      try {
+        const next = await this.#connect({ servers: this.#candidates(), noRandomize: true });
+        if (this.#mustMove) this.#move(next);
+        else await next.close();
+      } catch (cause) {
+        const text = `The NATS server is in lame duck mode, and no other can be reached: ${messageOf(cause)}`;
+        if (attempt === 0) log.limited('warn', 'nats', {}, text);
+        await sweep.sleep(RETRY_MS);
+      }
+    }
+    this.#seeking = false;
+  }
+
+  #move(next: NatsConnection): void {
+    const former = (this.former = this.connection!);
+    this.connection = next;
+    this.#settings.runtime.log.limited(
+      'info',
+      'nats move',
+      { from: former.getServer(), to: next.getServer() },
+      'The NATS server is in lame duck mode, so this node moves to another',
+    );
+    this.#follow(next).catch(ignore);
+    this.events.onMove(former);
+  }
+
+  /** The lame server comes last, since the client forgets for good a server that fails before its first success. */
+  #candidates(): string[] {
+    const more: NodeConnectionOptions = this.options.connection ?? {};
+    const given = [more.servers ?? this.options.servers ?? DEFAULT_SERVERS].flat();
+    const announced = more.ignoreClusterUpdates ? [] : (this.connection!.info?.connect_urls ?? []);
+    const lame = this.connection!.getServer();
+    return [...new Set([...given, ...announced])]
+      .map((server) => ({ server, rank: server.endsWith(lame) ? 1 : more.noRandomize ? 0 : Math.random() }))
+      .sort((a, b) => a.rank - b.rank)
+      .map(({ server }) => server);
   }
 }

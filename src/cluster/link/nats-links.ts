@@ -1,11 +1,12 @@
 import { randomBytes } from 'node:crypto';
-import type { Msg } from '@nats-io/transport-node';
+import type { Msg, NatsConnection } from '@nats-io/transport-node';
 import * as rules from '../../runtime/options.js';
 import { NO_BYTES } from '../../codec/bytes.js';
 import { ignore } from '../../runtime/promises.js';
 import { isLoopback } from '../address.js';
 import { Nats } from '../nats-connection.js';
 import { DEFAULT_SERVERS, NATS_RULES, type NatsOptions } from '../nats-options.js';
+import { NatsWire, PING_MARK, opensWire, type WireOwner } from './nats-wire.js';
 import {
   unprotected,
   type Acceptor,
@@ -15,10 +16,11 @@ import {
   type WireEvents,
 } from './wire.js';
 
-const SEQUENCE_BYTES = 4;
-const MAX_SEGMENT_BYTES = 256 * 1024;
 /** NATS has no connection between two clients to break. A killed node shows when a message finds no subscriber. */
 const PROBE_MS = 250;
+/** A move lasts at least this many probes, so that every server has heard of the new subscription. */
+const MIN_MOVE_PROBES = 3;
+const NO_SUBSCRIBER = 503;
 
 const newToken = (): string => randomBytes(12).toString('hex');
 
@@ -28,58 +30,30 @@ export function natsLinks(options: NatsOptions = {}): Links {
   return new NatsLinks(options);
 }
 
-/** A wire is a pair of subjects, `<node's address>.<wire's id>`, on which messages are numbered. An empty one closes it. */
-class NatsWire implements Wire {
-  events!: WireEvents;
-  sent = 0;
-  received = 0;
-  idle = false;
-
-  constructor(
-    private readonly links: NatsLinks,
-    readonly ownSubject: string,
-    readonly otherSubject: string,
-    readonly maxBytes: number,
-  ) {}
-
-  /** An empty segment is a probe. */
-  send(segment: Uint8Array): void {
-    const data = Buffer.allocUnsafe(SEQUENCE_BYTES + segment.length);
-    data.writeUInt32BE(this.sent);
-    data.set(segment, SEQUENCE_BYTES);
-    this.sent = (this.sent + 1) >>> 0;
-    this.idle = false;
-    if (!this.links.publish(this.otherSubject, data, this.ownSubject))
-      setImmediate(() => this.lose('NATS is not connected'));
-  }
-
-  receive(data: Buffer): void {
-    if (data.length < SEQUENCE_BYTES) return this.lose('the other node closed the link, or is gone');
-    if (data.readUInt32BE() !== this.received) return this.lose('NATS lost a message');
-    this.received = (this.received + 1) >>> 0;
-    if (data.length > SEQUENCE_BYTES) this.events.onSegment(data.subarray(SEQUENCE_BYTES));
-  }
-
-  close(): boolean {
-    const wasOpen = this.links.wires.delete(this.ownSubject);
-    if (wasOpen) this.links.publish(this.otherSubject, NO_BYTES);
-    return wasOpen;
-  }
-
-  lose(cause: string): void {
-    if (this.close()) this.events.onClose(cause);
-  }
-}
-
-class NatsLinks implements Links {
+class NatsLinks implements Links, WireOwner {
   readonly wires = new Map<string, NatsWire>();
-  readonly #nats: Nats;
+  readonly nats: Nats;
+  #settings!: LinkSettings;
+  #accept!: Acceptor;
   #prefix = '';
   #address = '';
   #probing: NodeJS.Timeout | undefined;
+  #moveProbes = 0;
 
   constructor(private readonly options: NatsOptions) {
-    this.#nats = new Nats(options);
+    this.nats = new Nats(options, {
+      onDown: () => {
+        for (const wire of this.wires.values()) wire.interrupt('the connection to NATS was lost');
+      },
+      onMove: () => {
+        this.#moveProbes = 0;
+        this.#subscribe(this.nats.connection!);
+        for (const wire of this.wires.values()) wire.seekOtherNode();
+      },
+      onMoveEnd: () => {
+        for (const wire of this.wires.values()) wire.onMoveEnd();
+      },
+    });
   }
 
   async start(settings: LinkSettings, accept: Acceptor): Promise<string> {
@@ -94,13 +68,10 @@ class NatsLinks implements Links {
     }
     this.#prefix = `${settings.name}.link.`;
     this.#address = this.#prefix + newToken();
-    const connection = await this.#nats.start(settings, () => {
-      for (const wire of this.wires.values()) wire.lose('the connection to NATS was lost');
-    });
-    connection.subscribe(`${this.#address}.*`, {
-      callback: (error, message) =>
-        error ? settings.runtime.log.failure('A NATS subscription', error) : this.#receive(message, accept),
-    });
+    this.#settings = settings;
+    this.#accept = accept;
+    const connection = await this.nats.start(settings);
+    this.#subscribe(connection);
     // If the connection drops just now, the client subscribes again by itself.
     await connection.flush().catch(ignore);
     this.#probing = setInterval(() => this.#probe(), PROBE_MS).unref();
@@ -109,62 +80,85 @@ class NatsLinks implements Links {
 
   dial(address: string, events: WireEvents): Wire {
     const id = newToken();
-    const wire = this.#open(`${this.#address}.${id}`, `${address}.${id}`);
+    const wire = this.#open(this.nats.connection!, `${this.#address}.${id}`, `${address}.${id}`);
     wire.events = events;
     return wire;
   }
 
   stop(): Promise<void> {
     clearInterval(this.#probing);
-    return this.#nats.stop();
+    return this.nats.stop();
   }
 
-  /** Returns whether NATS took it. Only link subjects are written to, whatever a registry or a message names. */
-  publish(subject: string, data: Uint8Array, reply?: string): boolean {
+  /** Only link subjects are written to, whatever a registry or a message names. */
+  publish(via: NatsConnection, subject: string, data: Uint8Array, reply?: string): boolean {
     if (
-      !this.#nats.up ||
+      !(via === this.nats.connection ? this.nats.up : via === this.nats.former) ||
       !subject.startsWith(this.#prefix) ||
       !/^\w+\.\w+$/.test(subject.slice(this.#prefix.length))
     )
       return false;
     try {
-      this.#nats.connection!.publish(subject, data, { reply });
+      via.publish(subject, data, { reply });
       return true;
     } catch {
       return false;
     }
   }
 
-  #open(ownSubject: string, otherSubject: string): NatsWire {
-    const maxPayload = this.#nats.connection?.info?.max_payload ?? Infinity;
-    const wire = new NatsWire(
-      this,
-      ownSubject,
-      otherSubject,
-      Math.min(MAX_SEGMENT_BYTES, maxPayload - SEQUENCE_BYTES),
-    );
+  #subscribe(connection: NatsConnection): void {
+    connection.subscribe(`${this.#address}.*`, {
+      callback: (error, message) => {
+        if (error) this.#settings.runtime.log.failure('A NATS subscription', error);
+        else if (connection === this.nats.connection || connection === this.nats.former)
+          this.#receive(message, connection);
+      },
+    });
+  }
+
+  #open(via: NatsConnection, ownSubject: string, otherSubject: string): NatsWire {
+    const wire = new NatsWire(this, via, ownSubject, otherSubject);
     this.wires.set(ownSubject, wire);
     return wire;
   }
 
-  #receive({ subject, reply, data: bytes }: Msg, accept: Acceptor): void {
+  #receive(message: Msg, from: NatsConnection): void {
+    const { subject, reply, data: bytes } = message;
     const data = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+    if (data.length === 0) return this.#receiveEmpty(message, from);
     let wire = this.wires.get(subject);
     if (!wire) {
       if (!reply) return;
-      if (data.length <= SEQUENCE_BYTES || data.readUInt32BE() !== 0)
-        return void this.publish(reply, NO_BYTES);
-      wire = this.#open(subject, reply);
-      wire.events = accept(wire);
-      if (!this.wires.has(subject)) return;
+      if (!opensWire(data)) {
+        if (this.#hearsAll(from)) this.publish(from, reply, NO_BYTES);
+        return;
+      }
+      wire = this.#open(from, subject, reply);
+      wire.events = this.#accept(wire);
     }
     wire.receive(data);
   }
 
+  /** A close, a ping, an answer to one, or the server's word that a message found no subscriber. */
+  #receiveEmpty({ subject, reply, headers }: Msg, from: NatsConnection): void {
+    const [id, ping] = subject.slice(this.#address.length).split(PING_MARK);
+    const wire = this.wires.get(this.#address + id!);
+    if (headers?.code === NO_SUBSCRIBER) return wire?.onNoSubscriber(ping);
+    if (ping) return wire?.onPingAnswer(ping, from);
+    if (!this.#hearsAll(from)) return;
+    if (wire && ping === undefined) wire.receive(Buffer.alloc(0));
+    else if (reply) this.publish(wire?.answersBy ?? from, reply, NO_BYTES);
+  }
+
+  /** During a move the new connection may lack earlier messages, so what must come after them is left to the former. */
+  #hearsAll(connection: NatsConnection): boolean {
+    return connection === (this.nats.former ?? this.nats.connection);
+  }
+
   #probe(): void {
-    for (const wire of this.wires.values()) {
-      if (wire.idle) wire.send(NO_BYTES);
-      wire.idle = true;
-    }
+    for (const wire of this.wires.values()) wire.probe();
+    const { former } = this.nats;
+    if (!former || ++this.#moveProbes < MIN_MOVE_PROBES) return;
+    if (![...this.wires.values()].some(({ via }) => via === former)) this.nats.endMove();
   }
 }
