@@ -27,7 +27,8 @@ services:
       - --data-dir=/data
       - --listen-client-urls=http://0.0.0.0:2379
       - --advertise-client-urls=http://etcd:2379
-      - --auto-compaction-retention=1h
+      - --auto-compaction-mode=periodic
+      - --auto-compaction-retention=5m
     volumes: ['etcd:/data']
     restart: unless-stopped
   gate-1: *gate

@@ -149,7 +149,10 @@ spec:
             - --listen-peer-urls=http://0.0.0.0:2380
             - --initial-advertise-peer-urls=http://$(POD).etcd:2380
             - --initial-cluster=etcd-0=http://etcd-0.etcd:2380,etcd-1=http://etcd-1.etcd:2380,etcd-2=http://etcd-2.etcd:2380
-            - --auto-compaction-retention=1h
+            - --auto-compaction-mode=periodic
+            - --auto-compaction-retention=5m
+            # Well below the volume, which also holds the log, and a second copy during a defragmentation.
+            - --quota-backend-bytes=1073741824
           ports: [{ name: client, containerPort: 2379 }, { name: peer, containerPort: 2380 }]
           readinessProbe: { httpGet: { path: /health, port: client } }
           volumeMounts: [{ name: data, mountPath: /data }]
@@ -157,7 +160,7 @@ spec:
     - metadata: { name: data }
       spec:
         accessModes: [ReadWriteOnce]
-        resources: { requests: { storage: 1Gi } }
+        resources: { requests: { storage: 4Gi } }
 ---
 # This etcd has no passwords, so only the game's own pods may reach it.
 apiVersion: networking.k8s.io/v1

@@ -99,7 +99,10 @@ export class ClusterNode implements Network {
       this.#self,
       keepaliveMs,
     );
-    const tellWatchers = (): void => core.nodeWatchers.forEach((watcher) => watcher());
+    const tellWatchers = (): void => {
+      void this.#tellRegistry();
+      core.nodeWatchers.forEach((watcher) => watcher());
+    };
     mesh
       .on('offer', (_peer, former) => former && tellWatchers())
       .on('join', tellWatchers)
@@ -127,6 +130,7 @@ export class ClusterNode implements Network {
       version,
       labels,
     });
+    void this.#tellRegistry();
     await this.#registry.start({
       settings: this.#settings,
       record,
@@ -143,10 +147,10 @@ export class ClusterNode implements Network {
     return Math.max(this.core.runtime.limits.drainTimeoutMs, this.core['~drain'].matchTimeoutMs ?? 0);
   }
 
-  drain(): Promise<void> {
+  async drain(): Promise<void> {
     this.#self.draining = true;
     this.onChange();
-    return this.#departures.drain(() => this.#arrivals.size);
+    await Promise.all([this.#departures.drain(() => this.#arrivals.size), this.#tellRegistry()]);
   }
 
   /** The links go first, so that the last answers and closes arrive. */
@@ -259,6 +263,14 @@ export class ClusterNode implements Network {
 
   onChange(): void {
     this.mesh.tellAll('offer', this.#offer());
+    void this.#tellRegistry();
+  }
+
+  async #tellRegistry(): Promise<void> {
+    const nodes = [{ id: this.nodeId, offer: this.#offer() }, ...this.mesh.peers.values()];
+    await this.#registry['~onNodes']?.(
+      nodes.map(({ id, offer: { services, draining } }) => ({ id, services, draining })),
+    );
   }
 
   #offer(): Offer {

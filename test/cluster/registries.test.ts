@@ -151,9 +151,10 @@ test.skipIf(!ETCD || !OPENSSL)('etcd with TLS, credentials, a prefix and a dead 
   await sleep(2500);
   await node.registry.release('for a while', fence);
   const reader = open({ auth });
-  expect(await reader.getAll().keys()).toEqual(['/game/keys/k', '/game/nodes/a']);
+  const lasting = ['/game/fences', '/game/keys/for a while', '/game/keys/k'];
+  expect(await reader.getAll().keys()).toEqual([...lasting, '/game/nodes/a', '/game/owners/k']);
   await node.stop();
-  expect(await reader.getAll().keys()).toEqual([]);
+  expect(await reader.getAll().keys()).toEqual(lasting);
 });
 
 test.skipIf(!ETCD)('credentials for an etcd that has no logins stop the start', async () => {

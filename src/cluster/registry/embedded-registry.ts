@@ -57,6 +57,7 @@ class EmbeddedRegistry implements Registry {
   #pause: Pause | undefined;
   #term = -1;
   #lastId = 0;
+  #lastFence: number | undefined;
   #stopped = false;
 
   constructor(private readonly options: EmbeddedRegistryOptions) {
@@ -83,7 +84,9 @@ class EmbeddedRegistry implements Registry {
       throw registryAway(cause);
     });
     if (!grant || lease.currentTerm() !== term) throw registryAway();
-    if ('fence' in grant) this.#held.set(name, grant.fence);
+    if ('owner' in grant) return grant;
+    this.#held.set(name, grant.fence);
+    this.#lastFence = Math.max(this.#lastFence ?? 0, grant.fence);
     return grant;
   }
 
@@ -131,6 +134,7 @@ class EmbeddedRegistry implements Registry {
       ask: 'renew',
       term,
       claims: known ? undefined : [...this.#held],
+      lastFence: known ? undefined : this.#lastFence,
     });
     if (!kept) lease.lose();
     return !this.#stopped && lease.confirm(term, sentAt, leaseMs) ? leaseMs / RENEWALS_PER_LEASE : 0;

@@ -3,10 +3,15 @@ import { messageOf } from '../../codec/errors.js';
 import { Mailbox } from '../../runtime/mailbox.js';
 import * as rules from '../../runtime/options.js';
 import { ignore } from '../../runtime/promises.js';
+import { EtcdClaims } from './etcd-claims.js';
 import { EtcdClient } from './etcd-client.js';
+import { EtcdFences } from './etcd-fences.js';
+import { OlderNodes, type EtcdRecord } from './etcd-older-nodes.js';
 import { ETCD_RULES, type EtcdRegistryOptions } from './etcd-options.js';
+import { EtcdPlaceholders } from './etcd-placeholders.js';
+import { EtcdStore } from './etcd-store.js';
 import { Pause } from './pause.js';
-import { isNodeRecord, registryAway, type Membership, type NodeRecord, type Registry } from './registry.js';
+import { isNodeRecord, registryAway, type LinkedNode, type Membership, type Registry } from './registry.js';
 
 const RETRY_MS = 200;
 const RENEWALS_PER_LEASE = 8;
@@ -38,15 +43,17 @@ export function etcdRegistry(options: EtcdRegistryOptions = {}): Registry {
 class EtcdRegistry implements Registry {
   readonly #leaseSeconds: number;
   #membership!: Membership;
-  #prefix = '';
-  #client: EtcdClient | undefined;
+  #nodes: EtcdStore | undefined;
   /** A connection of its own, so that no trouble with keys breaks a renewal. */
-  #keysClient: EtcdClient | undefined;
+  #keys: EtcdStore | undefined;
+  #fences!: EtcdFences;
+  #olderNodes: OlderNodes | undefined;
+  #claims: EtcdClaims | undefined;
+  #linked: readonly LinkedNode[] = [];
   readonly #lanes = Array.from({ length: LANES }, () => new Mailbox());
   #lastLane = 0;
   #pause: Pause | undefined;
   #running: Promise<void> | undefined;
-  #leaseId: string | undefined;
   #stopped = false;
 
   constructor(private readonly options: EtcdRegistryOptions) {
@@ -54,17 +61,25 @@ class EtcdRegistry implements Registry {
   }
 
   async start(membership: Membership): Promise<void> {
-    const { settings } = (this.#membership = membership);
-    this.#prefix = this.options.prefix ?? `/${settings.name}/`;
+    const { settings, lease } = (this.#membership = membership);
+    const prefix = this.options.prefix ?? `/${settings.name}/`;
     const callMs = Math.max(750, this.#leaseSeconds * 150);
-    this.#client = await EtcdClient.create(this.options, callMs);
-    this.#keysClient = await EtcdClient.create(this.options, callMs);
+    this.#nodes = new EtcdStore(await EtcdClient.create(this.options, callMs), prefix);
+    this.#keys = new EtcdStore(await EtcdClient.create(this.options, callMs), prefix);
+    // A snapshot may have this node's lease without its claims.
+    this.#fences = new EtcdFences(settings.runtime, this.#keys.key('fences'), () => lease.lose());
+    this.#olderNodes = new OlderNodes(membership, this.#fences, new EtcdPlaceholders(this.#keys));
     this.#pause = new Pause(settings.runtime.clock);
     await new Promise<void>((resolve, reject) => void (this.#running = this.#run(resolve, reject)));
   }
 
   claim(name: string): Promise<Grant> {
     return this.#inLane(() => this.#claimWithRetries(name));
+  }
+
+  async '~onNodes'(linked: readonly LinkedNode[]): Promise<void> {
+    this.#linked = linked;
+    if (!this.#stopped) await this.#olderNodes?.update(undefined, linked);
   }
 
   #inLane<T>(work: () => Promise<T>): Promise<T> {
@@ -80,31 +95,34 @@ class EtcdRegistry implements Registry {
     let cause: unknown;
     // Asking again is safe: a claim that went through unseen is found to be this node's own.
     for (let attempt = 0; attempt < CLAIM_ATTEMPTS && lease.valid; attempt++) {
-      const grant = await this.#claim(this.#key(`keys/${name}`)).catch(
-        (error: unknown) => void (cause = error),
-      );
+      const grant = await this.#claim(name).catch((error: unknown) => void (cause = error));
       if (lease.currentTerm() !== term) break;
       if (grant) return grant;
     }
     throw registryAway(cause);
   }
 
-  async release(name: string, fence: number): Promise<void> {
-    const key = this.#key(`keys/${name}`);
-    const compare = [{ key, target: 'Mod', result: 'Equal', mod_revision: fence } as const];
-    const txn = { compare, success: [{ request_delete_range: { key } }] };
-    await this.#inLane(() => this.#keysClient!.call((etcd, options) => etcd.kv.txn(txn, options)));
+  async #claim(name: string): Promise<Grant> {
+    const claims = this.#claims!;
+    // There is no way back from the first timed fence, so it does not go by a list that may be stale.
+    if (!this.#fences.timed && !this.#olderNodes!.needRevisions()) await this.#read(this.#keys!);
+    return claims.claim(name, !this.#olderNodes!.needRevisions());
+  }
+
+  release(name: string, fence: number): Promise<void> {
+    return this.#inLane(() => this.#claims!.release(name, fence));
   }
 
   async stop(): Promise<void> {
     this.#stopped = true;
     this.#pause?.interrupt();
     await this.#running;
-    await this.#revoke(this.#leaseId)
-      .catch(() => this.#revoke(this.#leaseId))
+    const leaseId = this.#claims?.leaseId;
+    await this.#revoke(leaseId)
+      .catch(() => this.#revoke(leaseId))
       .catch(ignore);
-    this.#client?.close();
-    this.#keysClient?.close();
+    this.#nodes?.close();
+    this.#keys?.close();
   }
 
   async #run(onRegistered: () => void, onRefused: (error: Error) => void): Promise<void> {
@@ -129,14 +147,14 @@ class EtcdRegistry implements Registry {
 
   /** Each term has a lease of its own, so the claims of the last one go with it. */
   async #register(): Promise<void> {
-    const { lease, settings } = this.#membership;
+    const { lease, settings, record } = this.#membership;
     const term = lease.currentTerm();
     const sentAt = settings.runtime.clock.now();
-    const former = this.#leaseId;
-    const { ID } = await this.#client!.call((etcd, options) =>
+    const former = this.#claims?.leaseId;
+    const { ID } = await this.#nodes!.client.call((etcd, options) =>
       etcd.leaseClient.leaseGrant({ TTL: this.#leaseSeconds }, options),
     );
-    this.#leaseId = ID;
+    this.#claims = new EtcdClaims(this.#keys!, this.#fences, record.id, ID);
     await this.#putRecord();
     await this.#revoke(former).catch(ignore);
     lease.confirm(term, sentAt, this.#leaseSeconds * 1000);
@@ -145,65 +163,56 @@ class EtcdRegistry implements Registry {
   async #renew(): Promise<void> {
     const { lease, settings } = this.#membership;
     const [term, sentAt] = [lease.term, settings.runtime.clock.now()];
-    if ((await this.#client!.keepAlive(this.#leaseId!)) > 0)
+    if ((await this.#nodes!.client.keepAlive(this.#claims!.leaseId)) > 0)
       lease.confirm(term, sentAt, this.#leaseSeconds * 1000);
     else lease.lose();
   }
 
   /** The watch only says when to list. Listing at every renewal too covers a watch that broke or was compacted. */
   async #list(): Promise<void> {
-    const range = { key: this.#key('nodes/'), range_end: this.#key('nodes0') };
-    await this.#client!.watch(range, () => this.#pause!.interrupt());
-    const { kvs } = await this.#client!.call((etcd, options) => etcd.kv.range(range, options));
-    const records = kvs.flatMap(({ value }) => parseRecord(value) ?? []);
-    const { lease, record } = this.#membership;
-    if (lease.valid && !records.some(({ id }) => id === record.id)) await this.#putRecord();
+    await this.#nodes!.client.watch(this.#nodes!.folder('nodes'), () => this.#pause!.interrupt());
+    const records = await this.#read(this.#nodes!);
+    const { id, fences } = this.#olderNodes!.ownRecord;
+    const listed = records.find((record) => record.id === id);
+    const outdated = listed?.instance === this.#membership.record.instance && listed.fences !== fences;
+    if (this.#membership.lease.valid && (!listed || outdated)) await this.#putRecord();
     this.#membership.onRecords(records);
   }
 
-  async #putRecord(): Promise<void> {
-    const { record } = this.#membership;
-    const put = {
-      key: this.#key(`nodes/${record.id}`),
-      value: Buffer.from(JSON.stringify(record)),
-      lease: this.#leaseId,
-    };
-    await this.#client!.call((etcd, options) => etcd.kv.put(put, options));
+  async #read(store: EtcdStore): Promise<EtcdRecord[]> {
+    const known = this.#fences.revision;
+    const { header, responses } = await store.txn({
+      success: [{ request_range: store.folder('nodes') }, { request_range: { key: this.#fences.key } }],
+    });
+    const [nodes, offset] = responses.map(({ response_range }) => response_range.kvs);
+    this.#fences.observe(known, Number(header.revision), offset![0]);
+    const records = nodes!.flatMap(({ value }) => parseRecord(value) ?? []);
+    void this.#olderNodes!.update(records, this.#linked);
+    return records;
   }
 
-  /** A key's fence is the revision of the write that claimed it. */
-  async #claim(key: Buffer, modRevision = '0'): Promise<Grant | undefined> {
-    const lease = this.#leaseId;
-    const txn = {
-      compare: [{ key, target: 'Mod', result: 'Equal', mod_revision: modRevision } as const],
-      success: [{ request_put: { key, value: Buffer.from(this.#membership.record.id), lease } }],
-      failure: [{ request_range: { key } }],
+  async #putRecord(): Promise<void> {
+    const record = this.#olderNodes!.ownRecord;
+    const put = {
+      key: this.#nodes!.key(`nodes/${record.id}`),
+      value: Buffer.from(JSON.stringify(record)),
+      lease: this.#claims!.leaseId,
     };
-    const { succeeded, header, responses } = await this.#keysClient!.call((etcd, options) =>
-      etcd.kv.txn(txn, options),
-    );
-    if (succeeded) return { fence: Number(header.revision) };
-    const [found] = responses[0]!.response_range.kvs;
-    if (!found) return undefined;
-    return found.lease === lease ? this.#claim(key, found.mod_revision) : { owner: found.value.toString() };
+    await this.#nodes!.client.call((etcd, options) => etcd.kv.put(put, options));
   }
 
   async #revoke(ID: string | undefined): Promise<void> {
     if (!ID) return;
-    await this.#client!.call((etcd, options) =>
+    await this.#nodes!.client.call((etcd, options) =>
       // One that has run out is no fault of this member.
       etcd.leaseClient.leaseRevoke({ ID }, options).catch((error: unknown) => {
         if (!/lease not found|expired or revoked/.test(messageOf(error))) throw error;
       }),
     );
   }
-
-  #key(name: string): Buffer {
-    return Buffer.from(this.#prefix + name);
-  }
 }
 
-function parseRecord(value: Buffer): NodeRecord | undefined {
+function parseRecord(value: Buffer): EtcdRecord | undefined {
   try {
     const record: unknown = JSON.parse(value.toString());
     return isNodeRecord(record) ? record : undefined;

@@ -8,7 +8,7 @@ import { isNodeRecord, type NodeRecord } from './registry.js';
 
 /** What a node asks of the keeper. `renew` also registers, and says all that the node holds if `claims` is given. */
 export type Question =
-  | { ask: 'renew'; term: number; claims?: [name: string, fence: number][] }
+  | { ask: 'renew'; term: number; claims?: [name: string, fence: number][]; lastFence?: number }
   | { ask: 'claim'; name: string }
   | { ask: 'release'; name: string; fence: number }
   | { ask: 'leave' };
@@ -120,7 +120,11 @@ export class Keeper {
   }
 
   #answer(tenant: Tenant, question: Question): unknown {
-    if (question.ask === 'renew') return this.#renew(tenant, question.term, question.claims);
+    if (question.ask === 'renew') {
+      // The former keeper's clock may have been ahead of this one's.
+      if (Number.isSafeInteger(question.lastFence)) this.#fence = Math.max(this.#fence, question.lastFence!);
+      return this.#renew(tenant, question.term, question.claims);
+    }
     if (question.ask === 'claim') {
       const { term } = tenant;
       return this.#graceOver.then(() =>

@@ -36,6 +36,13 @@ export interface Membership {
   onRecords(records: readonly NodeRecord[]): void;
 }
 
+/** This node, or one that it has a link to. */
+export interface LinkedNode {
+  readonly id: string;
+  readonly services: readonly string[];
+  readonly draining: boolean;
+}
+
 /** Where nodes find each other and claim keys: `embeddedRegistry()`, `etcdRegistry()`, or your own. */
 export interface Registry {
   /** Resolves once the node is registered, and keeps it so. It rejects only if trying again cannot help. */
@@ -45,6 +52,8 @@ export interface Registry {
   release(name: string, fence: number): Promise<void>;
   /** Removes the node's record and claims. Runs also if `start` failed or has not ended. */
   stop(): Promise<void>;
+  /** Runs at each change of them, also before `start`. A draining node waits for it. It never rejects. */
+  '~onNodes'?(nodes: readonly LinkedNode[]): Promise<void>;
 }
 
 export function registryAway(cause?: unknown): GameError {
