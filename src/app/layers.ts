@@ -104,7 +104,7 @@ export class Layers implements Core, GreeterHost {
       { resumable: options.resume ?? true, reloadPages: options.reloadPages },
     );
     this.handshakeHook = options.handshake;
-    this.budget = new BufferBudget(limits);
+    this.budget = new BufferBudget(limits, this.runtime.sweep);
     this.absentees = new Absentees(this.runtime, this.index, this.budget);
     this.entrance = new Entrance(this);
     this['~drain'] = new Drain(this);

@@ -15,6 +15,11 @@ export function allocate(length: number): Uint8Array {
   return NodeBuffer ? NodeBuffer.allocUnsafe(length) : new Uint8Array(length);
 }
 
+/** Whether bytes keep more than twice their size alive, as a slice of Node's pool does, whatever the pool's size. */
+export function pins(bytes: Uint8Array): boolean {
+  return bytes.length * 2 < bytes.buffer.byteLength;
+}
+
 /** A copy that keeps no pool of Node's alive, for bytes that may be held for long. */
 export function ownCopy(bytes: Uint8Array): Uint8Array {
   const copy = NodeBuffer ? NodeBuffer.allocUnsafeSlow(bytes.length) : new Uint8Array(bytes.length);

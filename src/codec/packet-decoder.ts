@@ -1,4 +1,4 @@
-import { NO_BYTES, allocate } from './bytes.js';
+import { NO_BYTES, allocate, ownCopy, pins } from './bytes.js';
 import { GameError } from './errors.js';
 import { MAX_PACKET_BODY_BYTES, PACKET_HEADER_BYTES, PacketType } from './packet.js';
 
@@ -82,6 +82,14 @@ export class PacketDecoder {
     if (end === this.#end) this.clear();
     else this.#start = end;
     return { type: type as PacketType, bytes, start, end };
+  }
+
+  /** Call when what is unread has to wait: it then keeps no pool alive that `heldBytes` does not count. */
+  '~unpin'(): void {
+    if (this.#end === 0 || !pins(this.#bytes)) return;
+    this.#bytes = ownCopy(this.#bytes.subarray(this.#start));
+    this.#end -= this.#start;
+    this.#start = 0;
   }
 
   /** Forgets all that is unread. */

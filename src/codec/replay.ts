@@ -1,11 +1,14 @@
+import { pins } from './bytes.js';
+
 /** What a packet costs in memory beyond its bytes. */
 const OVERHEAD_BYTES = 100;
+/** An entry of a list, with its share of the room that the list has grown by. */
+const ENTRY_BYTES = 10;
 /** Room that is kept for the next packets, so that steady traffic allocates nothing. */
 const SPARE_ENTRIES = 3 * 128;
 
 /** Four times as many as an honest peer leaves unacknowledged. */
 const MAX_LOOSE = 256;
-const SMALL_BYTES = 4096;
 
 /** The data packets that one end has sent and the other has not acknowledged. Both ends count them from 0. */
 export class Replay {
@@ -20,6 +23,7 @@ export class Replay {
   #head = 0;
   /** How many packets have been added since `compact` last ran. */
   #loose = 0;
+  #shared: Parameters<Replay['~share']>[0] | undefined;
 
   /** `first` is the number of the oldest packet that is kept. */
   constructor(public first = 0) {}
@@ -35,28 +39,62 @@ export class Replay {
     entries[this.#length++] = byteOffset;
     entries[this.#length++] = length;
     this.bytes += length + OVERHEAD_BYTES;
+    this.#shared?.keep(buffer);
     if (++this.#loose >= MAX_LOOSE) this.compact(MAX_LOOSE);
   }
 
   /**
-   * Each small packet keeps a whole pooled buffer alive, which no limit counts. If `least` or more are kept that way,
-   * they move to one buffer of their own.
+   * Each small packet keeps a whole pooled buffer alive. If `least` or more are kept that way, they move out: one that
+   * other replays have too moves to a copy for them all, and the rest to one buffer of their own.
    */
   compact(least = 1): void {
     const loose = (this.#loose = Math.min(this.#loose, this.sent - this.first));
     if (loose < least) return;
-    const small = Array.from({ length: loose }, (_, index) => this.#length - (loose - index) * 3)
-      .map((at) => ({ at, packet: this.#packetAt(at) }))
-      .filter(({ packet }) => packet.length < SMALL_BYTES);
-    const own = new Uint8Array(small.reduce((sum, { packet }) => sum + packet.length, 0));
-    let offset = 0;
-    for (const { at, packet } of small) {
-      own.set(packet, offset);
-      this.#entries[at] = own.buffer;
-      this.#entries[at + 1] = offset;
-      offset += packet.length;
+    const unshared: [at: number, packet: Uint8Array][] = [];
+    for (let at = this.#length - loose * 3; at < this.#length; at += 3) {
+      const packet = this.#packetAt(at);
+      if (!pins(packet)) continue;
+      const copy = this.#shared?.copyOf(packet);
+      if (copy) this.#move(at, copy.buffer, copy.byteOffset);
+      else unshared.push([at, packet]);
     }
     this.#loose = 0;
+    if (unshared.length === 0) return;
+    const own = new Uint8Array(unshared.reduce((sum, [, packet]) => sum + packet.length, 0));
+    let offset = 0;
+    for (const [at, packet] of unshared) {
+      own.set(packet, offset);
+      this.#move(at, own.buffer, offset);
+      offset += packet.length;
+    }
+    this.#shared?.keep(own.buffer);
+  }
+
+  #move(at: number, buffer: ArrayBufferLike, offset: number): void {
+    this.#entries[at] = buffer;
+    this.#entries[at + 1] = offset;
+  }
+
+  /** Makes it one of a server's replays, which share their packets. */
+  '~share'(shared: {
+    keep(buffer: ArrayBufferLike): void;
+    copyOf(packet: Uint8Array): Uint8Array | undefined;
+  }): void {
+    this.#shared = shared;
+    this['~visitShared']((buffer) => shared.keep(buffer));
+  }
+
+  /** The memory of its list, without the packets. */
+  get '~ownBytes'(): number {
+    return (this.#length - this.#head) * ENTRY_BYTES;
+  }
+
+  '~visitShared'(visit: (buffer: ArrayBufferLike, bytes: number) => void): void {
+    for (let at = this.#head, last; at < this.#length; at += 3) {
+      const buffer = this.#entries[at] as ArrayBufferLike;
+      if (buffer !== last) visit(buffer, buffer.byteLength);
+      last = buffer;
+    }
   }
 
   /** Forgets the packets before number `count`. */
@@ -82,8 +120,8 @@ export class Replay {
   }
 
   #packetAt(at: number): Uint8Array {
-    const [buffer, offset, length] = this.#entries.slice(at, at + 3) as [ArrayBuffer, number, number];
-    return new Uint8Array(buffer, offset, length);
+    const entries = this.#entries;
+    return new Uint8Array(entries[at] as ArrayBuffer, entries[at + 1] as number, entries[at + 2] as number);
   }
 }
 

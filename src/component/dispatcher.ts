@@ -1,6 +1,7 @@
 import { GameError } from '../codec/errors.js';
 import type { Outbound } from '../pipeline/outbound.js';
 import type { HookChains } from '../pipeline/pipeline.js';
+import { WaitingBodies } from '../pipeline/waiting-bodies.js';
 import { WireStage, type Intake } from '../pipeline/wire-stage.js';
 import type { Mailbox } from '../runtime/mailbox.js';
 import { didYouMean } from '../runtime/suggestion.js';
@@ -27,6 +28,7 @@ export class Dispatcher implements Intake, CallOwner {
   readonly wire: WireStage;
   /** Once set, new calls fail with this. Those already queued still run. */
   refusal: GameError | undefined;
+  readonly #bodies: WaitingBodies;
 
   constructor(
     private readonly container: Container,
@@ -36,6 +38,7 @@ export class Dispatcher implements Intake, CallOwner {
     private readonly network: () => Elsewhere,
   ) {
     this.wire = new WireStage(calls.runtime, chains, this);
+    this.#bodies = new WaitingBodies(calls.runtime.sweep);
   }
 
   receive(session: ClientSession, incoming: Incoming): void {
@@ -82,6 +85,7 @@ export class Dispatcher implements Intake, CallOwner {
     if (call.endpoint.ordering === 'none') call.start();
     else call.session.mailbox.post(call);
     call.enlist();
+    this.#bodies.add(call.session, call.incoming.body);
   }
 
   refuse(session: BaseSession, { id, route }: Incoming, error: GameError): void {

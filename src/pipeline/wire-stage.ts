@@ -10,6 +10,7 @@ import { weightOf, type Incoming, type Steering } from '../session/call.js';
 import type { ClientSession } from '../session/client-session.js';
 import { Outgoing } from '../session/outgoing.js';
 import type { BytesMessage, HookChains } from './pipeline.js';
+import { SLACK_BYTES } from './waiting-bodies.js';
 
 const MAX_DEFLATE_RATIO = 1032;
 
@@ -21,7 +22,7 @@ function unpinned(body: Uint8Array, unfinished: number): Uint8Array {
   const pins =
     unfinished === 0
       ? body.byteOffset > 64 * 1024
-      : body.buffer.byteLength > body.length + (unfinished < 16 ? 8192 : 0);
+      : body.buffer.byteLength > body.length + (unfinished < 16 ? SLACK_BYTES : 0);
   return pins ? ownCopy(body) : body;
 }
 

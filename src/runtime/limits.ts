@@ -27,7 +27,7 @@ export interface Limits {
   maxUnsentBytes: number;
   /** Unsent output past which a client's droppable pushes are skipped. Default 64 KiB. */
   congestedBytes: number;
-  /** Input and output buffered for all clients. Past it, the largest holders are closed. Default 512 MiB. */
+  /** Memory held for all clients. Past it, resume buffers are given up, then the largest holders closed. Default 512 MiB. */
   maxBufferedBytes: number;
   /** How long a dropped session waits for its client. Default 30 s. */
   resumeWindowMs: number;

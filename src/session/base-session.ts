@@ -3,10 +3,11 @@ import { nameLimit } from '../runtime/limits.js';
 import { Mailbox } from '../runtime/mailbox.js';
 import { WorkCount, handled } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
+import type { BufferBudget } from './buffer-budget.js';
 import type { Call, Respondable, SessionCall } from './call.js';
 import type { Outgoing } from './outgoing.js';
 import type { ClientInfo, DataFields, PushOptions, Session } from './session.js';
-import { WaitingOutput } from './waiting-output.js';
+import { WaitingOutput, type OutputOwner } from './waiting-output.js';
 
 const MAX_UID_LENGTH = 256;
 
@@ -27,6 +28,7 @@ export interface Composer {
 export interface SessionHost {
   readonly runtime: Runtime;
   readonly composer: Composer;
+  readonly budget?: BufferBudget;
 }
 
 /** Something that holds sessions and lets go of those that close. */
@@ -253,12 +255,19 @@ export abstract class BaseSession implements Session {
   /** The session holds more than it did. */
   protected onGrown(): void {}
 
+  /** Its waiting output was dropped, since the node is over its budget. */
+  protected '~onEvicted'(message: string): void {
+    this.end({ code: 'SLOW_CONSUMER', message });
+  }
+
   #beginWaiting(): WaitingOutput {
-    return (this.waiting = new WaitingOutput(this.host.runtime.limits, {
+    const owner: OutputOwner = {
       transmit: (message) => this.transmit(message),
       onGrown: (message) => (message ? this.end({ code: 'SLOW_CONSUMER', message }) : this.onGrown()),
       onEmpty: () => (this.waiting = undefined),
-    }));
+      '~onEvicted': (message) => this['~onEvicted'](message),
+    };
+    return (this.waiting = new WaitingOutput(this.host.runtime.limits, owner, this.host.budget));
   }
 
   watch(watcher: SessionWatcher): void {

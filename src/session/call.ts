@@ -97,6 +97,7 @@ export interface Steering {
 /** A client's unfinished call, as its session sees it. */
 export interface SessionCall {
   readonly id: number;
+  readonly incoming?: Incoming;
   /** Whether that many items have been sent and not reported as taken. */
   owes(items: number): boolean;
   steer(steering: Steering): void;

@@ -1,3 +1,4 @@
+import { ownCopy, pins } from '../codec/bytes.js';
 import { encodeKick, type Kick } from '../codec/error-body.js';
 import { GameError, type CloseReason } from '../codec/errors.js';
 import { escapeAstral } from '../codec/json.js';
@@ -8,7 +9,9 @@ import type { WorkCount } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Sleeper } from '../runtime/sweep.js';
 import type { Connection, Receiver } from '../transport/transport.js';
-import type { BufferBudget, BufferHolder } from './buffer-budget.js';
+import type { BufferBudget } from './buffer-budget.js';
+import { unlessNegligible, type BufferHolder } from './buffer-holder.js';
+import { Burst } from './burst.js';
 import { Outbox, type Flusher, type OutboxOwner } from './outbox.js';
 import { SpareFrames } from './spare-frames.js';
 
@@ -20,6 +23,8 @@ const FRAME_HEADER_BYTES = 32;
 const PIECE_BYTES = 256;
 /** Room for the headers of a body that is just within `maxUnsentBytes`. */
 const OUTPUT_HEADER_BYTES = 1024;
+/** What a packet that waits for the handshake's acknowledgement costs beyond its buffer. */
+const HELD_PACKET_BYTES = 100;
 
 /** Who reads a channel: first the handshake, then the session. */
 export interface ChannelReader {
@@ -64,6 +69,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   #tenant: ChannelTenant | undefined;
   #frameBytes = 0;
   #spareFrames: SpareFrames | undefined;
+  #burst: Burst | undefined;
   #held = false;
   #paused = false;
   #inRead = false;
@@ -85,6 +91,24 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   get heldBytes(): number {
     const onSocket = this.#gone ? 0 : this.#frameBytes + this.outbox.unsentBytes;
     return onSocket + this.#decoder.heldBytes;
+  }
+
+  /** Output is copied when it is written. Until then it is shared. */
+  get '~ownBytes'(): number {
+    const held = this.#gone ? undefined : this.outbox['~heldPackets'];
+    if (!held) return unlessNegligible(this.heldBytes);
+    const written = this.connection.unsentBytes;
+    return this.heldBytes - this.outbox.unsentBytes + written + held.length * HELD_PACKET_BYTES;
+  }
+
+  '~visitShared'(visit: (part: object, bytes: number) => void): void {
+    for (const { buffer } of this.outbox['~heldPackets'] ?? []) visit(buffer, buffer.byteLength);
+  }
+
+  get '~burstBytes'(): number {
+    const { limits, clock } = this.host.runtime;
+    if (!this.#burst || this.#gone) return 0;
+    return this.#burst.partOf(this.connection.unsentBytes, limits, clock.now());
   }
 
   /** Whether packets wait because the reader asked for none. */
@@ -144,6 +168,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
       this.onError(new GameError('TOO_LARGE', `A frame is over ${nameLimit(limits, 'maxHandshakeBytes')}`));
     }
     this.outbox.compact(this.#packetsBeforeRead);
+    this.#decoder['~unpin']();
     this.host.budget.update(this);
   }
 
@@ -200,7 +225,8 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
 
   onOutput(unsentBytes: number): void {
     if (unsentBytes === 0 && this.countedBytes === 0) return;
-    const { limits } = this.host.runtime;
+    const { limits, clock } = this.host.runtime;
+    if (unsentBytes > 0) (this.#burst ??= new Burst()).onWritten(this.outbox['~turnBytes'], clock.now());
     if (unsentBytes <= limits.maxUnsentBytes + OUTPUT_HEADER_BYTES) return this.host.budget.update(this);
     this.#dropOutput({
       code: 'SLOW_CONSUMER',
@@ -225,7 +251,18 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     if (this.#outputDropped) return;
     const { meter } = this.host.runtime;
     if (meter) meter.bytesOut += packet.length;
-    this.outbox.add(packet);
+    this.outbox.add(this.established ? packet : this.#toHold(packet));
+  }
+
+  /** A handshake can take seconds, for which a packet should keep no pool alive. */
+  #toHold(packet: Uint8Array): Uint8Array {
+    const shared = this.host.budget['~shared'];
+    const pooled = pins(packet) && packet.buffer.byteLength >= Buffer.poolSize;
+    const copyForAll = pooled ? shared.copyOf(packet) : undefined;
+    if (copyForAll) return copyForAll;
+    const held = pooled ? ownCopy(packet) : packet;
+    shared.keep(held.buffer);
+    return held;
   }
 
   /** Sends what is waiting, then `lastPacket`, and closes. A client that does not take them is cut off. */

@@ -4,11 +4,13 @@ import { parseUntrustedBody } from '../codec/json.js';
 import { MessageType, decodeMessage, type Message } from '../codec/message.js';
 import { bodyOf, type Packet } from '../codec/packet-decoder.js';
 import { PacketType } from '../codec/packet.js';
+import type { Replay } from '../codec/replay.js';
 import type { RouteCache } from '../codec/route-cache.js';
 import { nameLimit } from '../runtime/limits.js';
 import type { Sleeper } from '../runtime/sweep.js';
 import { BaseSession, type SessionGate, type SessionHost } from './base-session.js';
-import type { BufferBudget, BufferHolder } from './buffer-budget.js';
+import type { BufferBudget } from './buffer-budget.js';
+import { unlessNegligible, type BufferHolder } from './buffer-holder.js';
 import type { Incoming, Steering } from './call.js';
 import { kickPacket, type Channel, type ChannelTenant } from './channel.js';
 import type { Dialect } from './dialect.js';
@@ -27,8 +29,8 @@ const LEFT: CloseReason = { code: 'DISCONNECTED', message: 'The client closed th
 
 /** What a call costs in memory beyond its body. A session's first is part of the session. */
 const CALL_BYTES = 768;
-/** No heartbeat compacts the output of a client that is away, so that is done after this many packets. */
-const LOOSE_WHILE_AWAY = 8;
+/** No heartbeat compacts the output of a client that is away, so that is done when it may keep this much of Node's pools. */
+const POOLED_BYTES_WHILE_AWAY = 64 * 1024;
 
 /** What the sessions of a gate need from their app. */
 export interface ClientSessionHost extends SessionHost {
@@ -70,6 +72,8 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
   readonly #limiter: RateLimiter;
   #calls = 0;
   #callBytes = 0;
+  /** The packets before this one were given up for the node's budget. */
+  #givenUp = -1;
   /** Since when nothing could be read from the client. */
   deafAt = 0;
   /**
@@ -95,11 +99,51 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     this.#channel = channel;
     this.deafAt = host.runtime.clock.now();
     this.#limiter = new RateLimiter(host.runtime.limits, this.deafAt);
+    resumption?.replay['~share'](host.budget['~shared']);
   }
 
   get heldBytes(): number {
-    const callBytes = this.#callBytes + Math.max(0, this.#calls - 1) * CALL_BYTES;
-    return callBytes + (this.waiting?.bytes ?? 0) + (this.resumption?.replay.bytes ?? 0);
+    return this.#heldForCalls() + (this.waiting?.bytes ?? 0) + (this.resumption?.replay.bytes ?? 0);
+  }
+
+  #heldForCalls(): number {
+    return this.#callBytes + Math.max(0, this.#calls - 1) * CALL_BYTES;
+  }
+
+  /** Once it has ended, its `EndedSession` answers for the replay. */
+  #openReplay(): Replay | undefined {
+    return this.closeReason ? undefined : this.resumption?.replay;
+  }
+
+  /** Its waiting output is a holder by itself. */
+  get '~ownBytes'(): number {
+    return unlessNegligible(this.#heldForCalls()) + (this.#openReplay()?.['~ownBytes'] ?? 0);
+  }
+
+  get '~spareBytes'(): number {
+    return this.connected ? (this.#openReplay()?.['~ownBytes'] ?? 0) : 0;
+  }
+
+  '~visitShared'(visit: (part: object, bytes: number) => void): void {
+    this.#openReplay()?.['~visitShared'](visit);
+  }
+
+  '~askForAck'(): void {
+    if (this['~spareBytes'] > 0) this.#pulse?.askForAck();
+  }
+
+  '~unpin'(): void {
+    this.#openReplay()?.compact();
+  }
+
+  '~giveUpReplay'(): void {
+    const { replay } = this.resumption!;
+    replay.trim((this.#givenUp = replay.sent));
+  }
+
+  protected override '~onEvicted'(message: string): void {
+    if (this['~gate']) super['~onEvicted'](message);
+    else this.evict(message);
   }
 
   /** Whether messages of the client wait for an async byte hook, and are not calls yet. */
@@ -194,6 +238,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     this.resumption?.replay.compact();
     sweep.wakeAt(this, (this.expiresAt = clock.now() + windowMs));
     this.host.onConnectivity(this);
+    this.onGrown();
   }
 
   wake(): void {
@@ -225,7 +270,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
       // The server's own output sets the rate of these.
       return;
     }
-    this.#isAllowed(now);
+    if (!this.#pulse?.takeAnswer()) this.#isAllowed(now);
   }
 
   #onMessage(message: Message, now: number): void {
@@ -307,18 +352,20 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     this.#channel?.send(packet);
     if (!replay) return;
     const { maxResumeBytes } = this.host.runtime.limits;
-    if (!this.connected) {
-      replay.compact(LOOSE_WHILE_AWAY);
-      if (replay.bytes > maxResumeBytes) this.#overflow();
-    }
+    if (!this.#channel?.established) replay.compact(POOLED_BYTES_WHILE_AWAY / Buffer.poolSize);
+    if (!this.connected && replay.bytes > maxResumeBytes) this.#overflow();
     // A connected client will most likely get these. If it does not, its resume is refused.
     while (replay.bytes > maxResumeBytes) replay.trim(replay.first + 1);
     this.onGrown();
   }
 
   #overflow(): void {
+    const { limits } = this.host.runtime;
+    const { first, bytes } = this.resumption!.replay;
     const { code, message } = sessionLost(
-      `it missed more than ${nameLimit(this.host.runtime.limits, 'maxResumeBytes')}`,
+      first === this.#givenUp && bytes <= limits.maxResumeBytes
+        ? `what it missed was given up when the node was over ${nameLimit(limits, 'maxBufferedBytes')}`
+        : `it missed more than ${nameLimit(limits, 'maxResumeBytes')}`,
     );
     this.end({ code, message });
   }

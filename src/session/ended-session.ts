@@ -1,12 +1,14 @@
 import type { CloseReason } from '../codec/errors.js';
 import { SessionEnded } from '../codec/session-ended.js';
-import type { BufferBudget, BufferHolder } from './buffer-budget.js';
+import type { BufferBudget } from './buffer-budget.js';
+import type { BufferHolder } from './buffer-holder.js';
 import type { ClientSession } from './client-session.js';
 import { isDeliberate, sessionLost, type Resumption } from './resumption.js';
 
 /** What a gate remembers of a session that has ended or left, for a client that has not heard. */
 export class EndedSession implements BufferHolder {
   countedBytes = 0;
+  readonly '~expendable' = true;
   readonly resumption: Resumption;
   readonly moved: boolean;
   /** Output from before the end still waits for an async hook. */
@@ -32,6 +34,14 @@ export class EndedSession implements BufferHolder {
 
   get heldBytes(): number {
     return this.resumption.replay.bytes;
+  }
+
+  get '~ownBytes'(): number {
+    return this.resumption.replay['~ownBytes'];
+  }
+
+  '~visitShared'(visit: (part: object, bytes: number) => void): void {
+    this.resumption.replay['~visitShared'](visit);
   }
 
   evict(): void {

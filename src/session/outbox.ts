@@ -33,6 +33,8 @@ export class Outbox {
   #due = false;
   /** Until the handshake is acknowledged: some clients lose packets that arrive with its reply. */
   #held = true;
+  /** What has been written since the last turn's flush. */
+  '~turnBytes' = 0;
 
   constructor(
     private readonly connection: Connection,
@@ -42,6 +44,11 @@ export class Outbox {
 
   get unsentBytes(): number {
     return this.connection.unsentBytes + (this.#held ? this.#bytes : 0);
+  }
+
+  /** The packets that wait for the handshake's acknowledgement. */
+  get '~heldPackets'(): readonly Uint8Array[] | undefined {
+    return this.#held ? this.#packets : undefined;
   }
 
   add(packet: Uint8Array): void {
@@ -64,7 +71,8 @@ export class Outbox {
    * the collector's work grows with the number of objects that it finds waiting.
    */
   compact(first: number): void {
-    const packets = this.#packets;
+    // Held packets are a resume's replay: joined, they would be a copy for each client.
+    const packets = this.#held ? undefined : this.#packets;
     if (packets && packets.length - first > 2) packets.push(concat(packets.splice(first)));
   }
 
@@ -81,6 +89,7 @@ export class Outbox {
   flushDue(): void {
     this.#due = false;
     this.flush();
+    this['~turnBytes'] = 0;
   }
 
   flush(): void {
@@ -89,6 +98,7 @@ export class Outbox {
     if (!this.#held) {
       const packets = this.#packets!;
       this.discard();
+      this['~turnBytes'] += bytes;
       this.#write(packets, bytes);
     }
     this.owner.onOutput(this.unsentBytes);

@@ -1,4 +1,4 @@
-import { NO_BYTES, type Payload } from '../codec/bytes.js';
+import { NO_BYTES, ownCopy, pins, type Payload } from '../codec/bytes.js';
 import { toErrorBody } from '../codec/error-body.js';
 import type { GameError } from '../codec/errors.js';
 import { MessageType, type Interim } from '../codec/message.js';
@@ -17,9 +17,20 @@ export interface Encoder {
 
 interface Encoding {
   readonly encoder: Encoder;
-  readonly body: WireBody;
+  body: WireBody;
   packet: Uint8Array | undefined;
   readonly next: Encoding | undefined;
+}
+
+function unpinned<Bytes extends Payload | undefined>(bytes: Bytes): Bytes | Uint8Array {
+  return typeof bytes === 'object' && pins(bytes) ? ownCopy(bytes) : bytes;
+}
+
+/** Text has no buffer to visit, so its length is returned. */
+function visitBuffer(bytes: Payload | undefined, visit: (part: object, bytes: number) => void): number {
+  if (typeof bytes === 'string') return bytes.length;
+  if (bytes?.length) visit(bytes.buffer, bytes.buffer.byteLength);
+  return 0;
 }
 
 /** A serialized reply, error or push. A broadcast hands the same one to every recipient. */
@@ -62,6 +73,28 @@ export class Outgoing {
     if (this.type === MessageType.Response) return encoder.frame(this, encoder.encodeBody(this));
     const encoding = this.#encodingFor(encoder);
     return (encoding.packet ??= encoder.frame(this, encoding.body));
+  }
+
+  /** Names the memory that it keeps alive: itself with its text, and its buffers. */
+  '~visitShared'(visit: (part: object, bytes: number) => void): void {
+    const { payload } = this;
+    let textBytes = 0;
+    for (let known = this.#encodings; known; known = known.next) {
+      if (known.body.body !== payload) textBytes += visitBuffer(known.body.body, visit);
+      visitBuffer(known.packet, visit);
+    }
+    visit(this, textBytes + visitBuffer(payload, visit));
+  }
+
+  /** For a message that has to wait: copies its bytes out of any pool or link segment, once for all recipients. */
+  '~unpin'(): void {
+    const { payload } = this;
+    this.payload = unpinned(payload);
+    for (let known = this.#encodings; known; known = known.next) {
+      const body = known.body.body === payload ? this.payload : unpinned(known.body.body);
+      if (body !== known.body.body) known.body = { body, compressed: known.body.compressed };
+      known.packet = unpinned(known.packet);
+    }
   }
 
   #encodingFor(encoder: Encoder): Encoding {

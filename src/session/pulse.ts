@@ -9,6 +9,9 @@ import type { Resumption } from './resumption.js';
 
 const PLAIN_HEARTBEAT = encodePacket(PacketType.Heartbeat);
 
+/** A client is asked to acknowledge no more often than this. */
+const ASK_INTERVAL_MS = 100;
+
 export function beatPacket(beat: Beat): Uint8Array {
   return encodePacket(PacketType.Heartbeat, JSON.stringify(beat));
 }
@@ -18,6 +21,11 @@ export class Pulse implements HeartbeatOwner {
   readonly #heartbeat: Heartbeat;
   /** When the heartbeat that is not yet echoed was sent. */
   #beatAt = 0;
+  #askedAt = -Infinity;
+  /** The next echo answers `askForAck`. It comes from behind a crowd of output, so it times no round trip. */
+  #asking = false;
+  /** The echo and the acknowledgement that were asked for. */
+  #answersDue = 0;
 
   constructor(
     private readonly runtime: Runtime,
@@ -39,7 +47,25 @@ export class Pulse implements HeartbeatOwner {
     this.#heartbeat.stop();
   }
 
+  /** A heartbeat out of turn, which Kumquat's client answers with an acknowledgement. */
+  askForAck(): void {
+    const now = this.runtime.clock.now();
+    if (this.#asking || this.#beatAt > 0 || now < this.#askedAt + ASK_INTERVAL_MS) return;
+    this.#askedAt = now;
+    this.#asking = true;
+    this.#answersDue = 2;
+    this.#sendBeat(now);
+  }
+
+  /** Whether a heartbeat from the client was asked for, and so is not held against its rate. */
+  takeAnswer(): boolean {
+    if (this.#answersDue === 0) return false;
+    this.#answersDue--;
+    return true;
+  }
+
   onEcho(now: number): void {
+    if (this.#asking) return void (this.#asking = false);
     if (this.#beatAt > 0) this.session.rttMs = now - this.#beatAt;
     this.#beatAt = 0;
   }
@@ -54,10 +80,14 @@ export class Pulse implements HeartbeatOwner {
     const now = this.runtime.clock.now();
     this.#beatAt ||= now;
     this.resumption?.replay.compact();
-    channel.send(
+    this.#sendBeat(now);
+  }
+
+  #sendBeat(now: number): void {
+    this.channel.send(
       beatPacket({
         time: Math.round(now),
-        rtt: Math.round(session.rttMs),
+        rtt: Math.round(this.session.rttMs),
         ack: this.resumption?.tally.acknowledge(),
       }),
     );

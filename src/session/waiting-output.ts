@@ -1,5 +1,13 @@
 import { nameLimit, type Limits } from '../runtime/limits.js';
+import type { BufferBudget } from './buffer-budget.js';
+import { NEGLIGIBLE_BYTES, type BufferHolder } from './buffer-holder.js';
 import type { Outgoing } from './outgoing.js';
+
+/** A place in the queue, and the wait for a message that is not ready. */
+const ITEM_BYTES = 10;
+const PENDING_BYTES = 200;
+/** A queue this short is most likely gone in a moment, and its messages are not worth copying out of their pools. */
+const MAX_LOOSE = 8;
 
 export interface OutputOwner {
   /** Later messages wait for the promise, if there is one. */
@@ -7,18 +15,54 @@ export interface OutputOwner {
   /** `problem` is set if the queue went over a limit, and has dropped its messages. */
   onGrown(problem: string | undefined): void;
   onEmpty(): void;
+  /** The node is over its budget, and the queue has dropped its messages. */
+  '~onEvicted'?(message: string): void;
 }
 
-/** A session's output behind a message that waits for an async hook. It exists only while there is any. */
-export class WaitingOutput {
+/** A session's output behind a message that waits for an async hook or a busy link. It exists only while there is any. */
+export class WaitingOutput implements BufferHolder {
   bytes = 0;
+  countedBytes = 0;
   #items: (Outgoing | (() => void))[] = [];
+  /** The message that has left the queue and is not yet transmitted. */
+  #current: Outgoing | undefined;
+  #pending = 0;
+  /** All that it has ever kept alive. */
+  #keptBytes = 0;
   #dropped = false;
+  readonly #budget: BufferBudget | undefined;
 
   constructor(
     private readonly limits: Limits,
     private readonly owner: OutputOwner,
-  ) {}
+    budget?: BufferBudget,
+  ) {
+    this.#budget = budget;
+  }
+
+  get heldBytes(): number {
+    return this.bytes;
+  }
+
+  get '~ownBytes'(): number {
+    const bytes = (this.#items.length + 1) * ITEM_BYTES + this.#pending * PENDING_BYTES;
+    return this.#dropped || bytes + this.#keptBytes < NEGLIGIBLE_BYTES ? 0 : bytes;
+  }
+
+  '~visitShared'(visit: (part: object, bytes: number) => void): void {
+    this.#current?.['~visitShared'](visit);
+    for (const item of this.#items) if (typeof item !== 'function') item['~visitShared'](visit);
+  }
+
+  '~unpin'(): void {
+    this.#current?.['~unpin']();
+    for (const item of this.#items) if (typeof item !== 'function') item['~unpin']();
+  }
+
+  evict(message: string): void {
+    this.drop();
+    this.owner['~onEvicted']?.(message);
+  }
 
   get messages(): Outgoing[] {
     return this.#items.filter((item) => typeof item !== 'function');
@@ -27,8 +71,13 @@ export class WaitingOutput {
   add(item: Outgoing | (() => void)): void {
     this.#items.push(item);
     if (typeof item === 'function') return;
-    if (item.pending) void item.pending.then(() => this.#count(item.payload.length));
-    this.#count(item.pending ? 0 : item.payload.length);
+    if (!item.pending) return this.#count(item);
+    this.#pending++;
+    void item.pending.then(() => {
+      this.#pending--;
+      this.#count(item);
+    });
+    this.#count(undefined);
   }
 
   /** Drops the messages. Actions still run. */
@@ -36,6 +85,7 @@ export class WaitingOutput {
     this.#dropped = true;
     this.#items = this.#items.filter((item) => typeof item === 'function');
     this.bytes = 0;
+    this.#budget?.remove(this);
   }
 
   async drain(sending: Promise<void> | undefined): Promise<void> {
@@ -45,19 +95,27 @@ export class WaitingOutput {
         next();
         continue;
       }
+      this.#current = next;
       if (next.pending) await next.pending;
       if (this.#dropped) continue;
       this.bytes -= next.payload.length;
       const transmitting = next.withheld ? undefined : this.owner.transmit(next);
       if (transmitting) await transmitting;
     }
+    this.#budget?.remove(this);
     this.owner.onEmpty();
   }
 
-  #count(bytes: number): void {
+  #count(ready: Outgoing | undefined): void {
     if (this.#dropped) return;
     const { limits } = this;
-    this.bytes += bytes;
+    if (ready) {
+      const { payload } = ready;
+      this.bytes += payload.length;
+      const inSegment = typeof payload !== 'string' && payload.buffer.byteLength > 2 * Buffer.poolSize;
+      if (inSegment || this.#items.length > MAX_LOOSE) ready['~unpin']();
+      ready['~visitShared'](this.#keep);
+    }
     const limit =
       this.#items.length > limits.maxQueuedPushes
         ? 'maxQueuedPushes'
@@ -65,6 +123,12 @@ export class WaitingOutput {
           ? 'maxUnsentBytes'
           : undefined;
     if (limit) this.drop();
-    this.owner.onGrown(limit && `Outbound hooks are behind by ${nameLimit(limits, limit)}`);
+    this.owner.onGrown(limit && `Output that waits for a hook or a link is over ${nameLimit(limits, limit)}`);
+    this.#budget?.update(this);
   }
+
+  readonly #keep = (part: object, bytes: number): void => {
+    this.#keptBytes += bytes;
+    this.#budget?.['~shared'].add(part, bytes);
+  };
 }

@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { NO_BYTES, copyChunks } from '../codec/bytes.js';
+import { NO_BYTES, copyChunks, ownCopy } from '../codec/bytes.js';
 import { descriptorOf, readDirectly, writeDirectly, type Scratch } from './direct-io.js';
 
 /** Writes a transport's own header before `bytes` of packets. */
@@ -60,7 +60,7 @@ export class SocketWriter {
     framing?.writeHeader(batch, 0, bytes);
     copyChunks(packets, batch, headerBytes);
     const written = direct ? writeDirectly(this.#descriptor, batch, total) : 0;
-    if (written < total) socket.write(direct ? Buffer.from(batch.subarray(written, total)) : batch);
+    if (written < total) socket.write(direct ? ownCopy(batch.subarray(written, total)) : batch);
   }
 
   /** Hands the whole backlog to the socket, ahead of closing it. */

@@ -222,6 +222,18 @@ test('a dictionary grows without changing its codes or itself', () => {
   expect(first.toJSON()).toEqual({ b: 2 });
 });
 
+test('half a packet that has to wait keeps no pool alive', () => {
+  const [decoder, pool] = [new PacketDecoder(), new Uint8Array(65_536)];
+  pool.set([3, 0, 0, 0, 4, 0, 0, 2, 7]);
+  decoder.push(pool.subarray(0, 9));
+  decoder.next();
+  decoder['~unpin']();
+  pool.fill(0);
+  decoder.push(Uint8Array.of(8));
+  const { bytes, start, end } = decoder.next()!;
+  expect([...bytes.subarray(start, end)]).toEqual([7, 8]);
+});
+
 test('a replay gives back what is unacknowledged, and many small packets do not keep their pools alive', () => {
   const replay = new Replay();
   const sent = Array.from({ length: 2000 }, (_, at) =>

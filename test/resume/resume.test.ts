@@ -125,14 +125,14 @@ describe('in one process', () => {
   );
 
   test('dropped sessions are bounded in number and count against the budget', async () => {
-    const { app, port, witness } = await serve({
+    const { port, witness } = await serve({
       limits: { maxDroppedSessions: 2, maxBufferedBytes: 100_000 },
     });
     for (const _ of range(3)) (await open(port)).destroy();
     await expect
       .poll(() => witness.closed)
       .toEqual([{ code: 'SESSION_LOST', message: expect.stringContaining('maxDroppedSessions') }]);
-    app.broadcast('n', 'x'.repeat(60_000));
+    for (const session of witness.opened) session.push('n', 'x'.repeat(60_000));
     await expect.poll(() => witness.closed[1]?.message).toContain('maxBufferedBytes');
   });
 
