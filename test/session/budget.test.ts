@@ -300,3 +300,24 @@ describe.each([8 * KIB, 64 * KIB])(
     });
   },
 );
+
+test("on a backend, a call that takes long keeps no other call's frame alive", async () => {
+  const [sim, witness, release] = [simulate(), new Witness(), latch()];
+  onTestFinished(() => sim.stop());
+  @Component()
+  class Slow {
+    @Handler() wait() {
+      return release;
+    }
+    @Handler() quick() {}
+  }
+  const gate = await sim.gate();
+  await sim.backend({ components: { slow: new Slow(), witness } });
+  const [one, other] = [await sim.connect(gate), await sim.connect(gate)];
+  one.notify('slow.wait', {});
+  other.notify('slow.quick', text(30 * KIB));
+  await sim.clock.advance(1000);
+  const { body } = witness.opened[0].calls[0].incoming;
+  release.open();
+  expect(body.buffer.byteLength).toBe(body.length);
+});
