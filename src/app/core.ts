@@ -32,7 +32,12 @@ export interface Core extends ClientSessionHost {
     matchTimeoutMs: number | undefined;
     maxWaitMs: number;
     readonly keepsPlayers: boolean;
-    report<T>(work: Promise<T>, describe: () => string | undefined, until?: number): Promise<T>;
+    report<T>(
+      work: Promise<T>,
+      describe: () => string | undefined,
+      until?: number,
+      delayMs?: number,
+    ): Promise<T>;
   };
 
   readonly container: {

@@ -5,6 +5,8 @@ import type { Network } from './network.js';
 
 const CHECK_MS = 100;
 const REPORT_MS = 5000;
+/** Nodes that stop together close their rooms at about one time, and the players should hear of it from their rooms. */
+const CLOSING_MS = 1000;
 /** A step that usually ends at once is logged when it has taken this long. */
 export const SLOW_MS = 1000;
 
@@ -32,7 +34,8 @@ export class Drain {
   async keepPlayers(stopListening: () => void): Promise<void> {
     const { host } = this;
     const { clock, sweep, limits } = host.runtime;
-    const until = clock.now() + Math.min(this.matchTimeoutMs ?? limits.drainTimeoutMs, this.maxWaitMs);
+    const waitMs = (this.matchTimeoutMs ?? limits.drainTimeoutMs) + (this.matchTimeoutMs ? CLOSING_MS : 0);
+    const until = clock.now() + Math.min(waitMs, this.maxWaitMs);
     const players = (): ClientSession[] =>
       host.clientsOf(undefined).filter((session) => session['~seats'] > 0);
     let listening = true;

@@ -147,7 +147,8 @@ export class Lifecycle {
     const finished = Promise.all([calls.unfinished.idle(), requests]);
     const describe = (): string => count(calls.unfinished.size, 'call', 'to end') ?? 'HTTP requests to end';
     try {
-      const bounded = sweep.within(finished, waitMs, 'Draining', 'limits.drainTimeoutMs');
+      const limit = waitMs < limits.drainTimeoutMs ? 'the wait of a restart' : 'limits.drainTimeoutMs';
+      const bounded = sweep.within(finished, waitMs, 'Draining', limit);
       await drain.report(bounded, describe, clock.now() + waitMs, SLOW_MS);
     } catch (error) {
       log.logger.warn({ calls: calls.unfinished.size }, messageOf(error));

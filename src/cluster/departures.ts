@@ -91,7 +91,8 @@ export class Departures {
   drain(arriving: () => number): Promise<void> {
     const describe = (): string | undefined =>
       count(this.#openGates().length > 0 ? this.#movable().length : 0, 'session', 'to move to other gates');
-    return this.core['~drain'].report(this.#drain(arriving), describe);
+    // Gates that stop together have not yet heard so of each other.
+    return this.core['~drain'].report(this.#drain(arriving), describe, undefined, INVITE_AGAIN_MS);
   }
 
   async #drain(arriving: () => number): Promise<void> {

@@ -5,7 +5,7 @@ import { isProtobufType } from '../codec/protobuf.js';
 import type { RoomInfo } from '../codec/room-protocol.js';
 import * as rules from '../runtime/options.js';
 import type { StateSync } from './state-sync.js';
-import type { RoomClass } from './types.js';
+import type { RoomClass, RoomContext } from './types.js';
 
 /** What clients can ask for, beside the queue and their own seats. */
 export type RoomAction = 'create' | 'joinOrCreate' | 'joinById' | 'list';
@@ -24,8 +24,20 @@ export interface QueueOptions {
   timeoutMs?: number;
 }
 
+/** What a schema makes of its input. */
+type Checked<Input> = Input extends { '~standard': { types?: { output: infer Output } | undefined } }
+  ? Output
+  : unknown;
+
+/** A class whose `onAuth`, or else whose `onJoin`, takes what `admit` returns. */
+type Taking<Result> = unknown extends Result
+  ? RoomClass
+  : new (room: RoomContext) => object & Hooks<Exclude<Awaited<Result>, false>>;
+type Hook<Admitted> = (who: never, options: never, admitted: Admitted) => unknown;
+type Hooks<Admitted> = { onAuth: Hook<Admitted> } | { onAuth?: undefined; onJoin?: Hook<Admitted> };
+
 /** The options of `@Room`. */
-export interface RoomOptions {
+export interface RoomOptions<Input extends Schema = Schema, Result = unknown> {
   /** Seats. Default: the queue's `size`, or else 100. */
   capacity?: number;
   /** The time between calls of `onTick`. Default: no ticks. */
@@ -37,7 +49,7 @@ export interface RoomOptions {
   /** The time between patches of the state. Default: after each tick, or else 50 ms. */
   patchMs?: number;
   /** Checks the options that a client gives in joining: any Standard Schema. */
-  input?: Schema;
+  input?: Input;
   /** The metadata fields that clients can filter by. A room that a client causes starts with its filter. Default: none. */
   filterBy?: readonly string[];
   /** Default: all. */
@@ -51,7 +63,7 @@ export interface RoomOptions {
    * It refuses by throwing a `GameError`, or by returning false. Anything else goes, as JSON, to `onAuth`, or to `onJoin`
    * if there is none. `room` is the one that `joinById` asks for. Default: all may.
    */
-  admit?(this: void, session: Session, options: unknown, room: RoomInfo | undefined): unknown;
+  admit?(this: void, session: Session, options: Checked<Input>, room: RoomInfo | undefined): Result;
   /** How long a user's seat is kept after the session has ended. Default 30 s. */
   keepSeatMs?: number;
   /** How long the room lasts with no seat taken. It may be `Infinity`. Default 0. */
@@ -107,7 +119,9 @@ const QUEUE_RULES: rules.Rules<QueueOptions> = {
  *   constructor(readonly room: RoomContext) {}
  * }
  */
-export function Room(options: RoomOptions = {}): (target: RoomClass, context?: unknown) => void {
+export function Room<Input extends Schema = Schema, Result = unknown>(
+  options: RoomOptions<Input, Result> = {},
+): (target: Taking<Result>, context?: unknown) => void {
   rules.expectCalled('Room', options, arguments.length);
   rules.checkOptions('@Room', options, RULES);
   if (options.queue) rules.checkOptions('@Room: queue', options.queue, QUEUE_RULES, ['size']);

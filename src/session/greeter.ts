@@ -16,6 +16,8 @@ import { encodeRefusal, type HandshakeHook, type Handshakes, type Terms } from '
 import { Resumption } from './resumption.js';
 import type { SessionSlots } from './session-slots.js';
 
+const RESUMING = 'Resuming';
+
 /** What a handshake needs from its app. */
 export interface GreeterHost extends ClientSessionHost {
   readonly handshakes: Handshakes;
@@ -109,7 +111,7 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
     // The token stands for the handshake that opened the session, so the hook is not asked again.
     if (typeof resume === 'object')
       return this.#consult(
-        'Resuming',
+        RESUMING,
         () => this.#find(resume),
         (found) => this.#resume(found as ClientSession | SessionEnded, resume, terms),
       );
@@ -182,7 +184,7 @@ export class Greeter implements ChannelReader, SessionWatcher, Sleeper {
       // A game's own message may quote the token that it refuses, so it stays out of the log.
       this.#refuse(
         this.host.runtime.log.mask(what, error, { address: this.info.address }),
-        `${what} said no`,
+        what === RESUMING ? 'Its session could not be resumed' : `${what} said no`,
       );
     };
     const agree = (result: unknown): void => {

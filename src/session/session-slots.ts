@@ -1,3 +1,4 @@
+import { GameError } from '../codec/errors.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Sleeper } from '../runtime/sweep.js';
 import { atLimit } from '../transport/connection-count.js';
@@ -73,10 +74,13 @@ export class SessionSlots {
       return open();
 
     return new Promise<void>((proceed) => {
-      const wake = (): void =>
-        channel.onError(
-          atLimit(limits, newcomer.pool === own ? 'maxConnectionsPerAddress' : 'maxConnections'),
+      const wake = (): void => {
+        const { code, message } = atLimit(
+          limits,
+          newcomer.pool === own ? 'maxConnectionsPerAddress' : 'maxConnections',
         );
+        channel.onError(new GameError(code, `${message}, with the sessions whose hooks have not ended`));
+      };
       const newcomer: Newcomer = { channel, pool: own ?? this.#node, proceed, sweepSlot: undefined, wake };
       this.#newcomers.set(channel, newcomer);
       newcomer.pool.waiting.add(newcomer);

@@ -1,10 +1,10 @@
 // A stopping gate that has nowhere to send its players.
 import { Component, Handler } from 'kumquat';
 import { matchmaker } from 'kumquat/client/room';
-import { rooms } from 'kumquat/room';
+import { Room, rooms } from 'kumquat/room';
 import { describe, expect, test } from 'vitest';
 import { codeOf, tableClass } from '../support/rooms.js';
-import { never } from '../support/server.js';
+import { collect, never } from '../support/server.js';
 import { simulation } from '../support/simulation.js';
 
 const limits = { drainTimeoutMs: 20_000 };
@@ -71,6 +71,27 @@ describe.each(Object.entries(SETUPS))('%s', (_name, start) => {
       waits(gates[0]).filter((text) => /\d players? in matches/.test(text)).length,
     ).toBeGreaterThanOrEqual(drainMs / 5000);
   });
+});
+
+test("at the deadline, a player of another worker gets the room's last push", async () => {
+  const sim = simulation();
+  @Room()
+  class Match {
+    constructor(readonly room) {}
+    onDrain(deadline) {
+      this.room.timers.after(deadline - sim.clock.now() - 1, () => this.room.broadcast('onResult', 'draw'));
+    }
+  }
+  const options = () => ({ plugins: [rooms({ match: Match }, { drainTimeoutMs: 5000 })] });
+  const gates = [await sim.gate(options()), await sim.gate(options())];
+  const clients = [await sim.connect(gates[0]), await sim.connect(gates[1])];
+  const first: any = await sim.clock.until(matchmaker(clients[0]).create('match'));
+  const seats = [first, await sim.clock.until(matchmaker(clients[1]).joinById('match', first.id))];
+  const results = seats.map((seat) => collect(seat, 'onResult'));
+  sim.network.delayMs = 300;
+  await sim.clock.until(Promise.all(gates.map((gate) => gate.stop())));
+  await sim.clock.advance(1000);
+  expect(results).toEqual([['draw'], ['draw']]);
 });
 
 test('a gate that starts meanwhile takes the players that were being kept', async () => {

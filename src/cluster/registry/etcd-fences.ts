@@ -83,7 +83,7 @@ export class EtcdFences {
 
   #onWentBack(revision: number): void {
     this.#logError(
-      `etcd went back from revision ${this.revision} to ${revision}, so it was restored or replaced. This node gives up its keys. The fences of nodes of the first release have fallen`,
+      `etcd went back from revision ${this.revision} to ${revision}, so it was restored or replaced. This node gives up its keys. If the cluster has nodes of the first release, their fences have fallen`,
     );
     this.revision = revision;
     this.timed = true;

@@ -90,7 +90,7 @@ class EtcdRegistry implements Registry {
   }
 
   async #claimWithRetries(name: string): Promise<Grant> {
-    const { lease } = this.#membership;
+    const { lease, settings } = this.#membership;
     const term = lease.currentTerm();
     let cause: unknown;
     // Asking again is safe: a claim that went through unseen is found to be this node's own.
@@ -98,6 +98,10 @@ class EtcdRegistry implements Registry {
       const grant = await this.#claim(name).catch((error: unknown) => void (cause = error));
       if (lease.currentTerm() !== term) break;
       if (grant) return grant;
+    }
+    if (cause !== undefined) {
+      const text = `etcd did not grant a key: ${messageOf(cause)}`;
+      settings.runtime.log.limited('warn', 'claim', {}, text);
     }
     throw registryAway(cause);
   }
