@@ -77,6 +77,7 @@ export interface Core extends ClientSessionHost {
   readonly '~sessionHooks': {
     /** Why a session that a gate has brought may not be opened now: too many of those still have hooks due. */
     refusalOf(session: BaseSession): GameError | undefined;
+    readonly closing: { readonly size: number };
   };
   readonly subscribers: { readonly topics: readonly string[]; deliver(topic: string, value: Payload): void };
   readonly absentees: {

@@ -5,6 +5,7 @@ import {
   serviceOf,
   sessionLost,
   tryAgain,
+  type BaseSession,
   type Core,
 } from '../app/seam.js';
 import { toErrorBody } from '../codec/error-body.js';
@@ -29,6 +30,8 @@ import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
 
 const INVITE_AGAIN_MS = 1000;
+const ACK_WAIT_MS = 2000;
+const SMALL_REPLAY_BYTES = 4096;
 
 /** A session's unfinished calls, once none of them can change by itself. */
 interface CallsAtRest {
@@ -50,6 +53,7 @@ export function sendCargo(gate: Peer, id: string, bytes: Uint8Array): void {
 export class Departures {
   /** Sessions that have been handed over, and whose last output here still waits for a hook. */
   #packing = 0;
+  readonly #askedForAck = new WeakMap<ClientSession, { sent: number; until: number }>();
 
   constructor(
     private readonly core: Core,
@@ -110,12 +114,33 @@ export class Departures {
       for (const session of open.length > 0 ? left : []) {
         if (session['~state'] === 'moving' || clock.now() < (invitedAt.get(session) ?? 0) + INVITE_AGAIN_MS)
           continue;
+        if (this.#awaitsAck(session)) continue;
         invitedAt.set(session, clock.now());
         const gate = open.reduce((a, b) => (a.offer.load + a.assigned <= b.offer.load + b.assigned ? a : b));
         gate.assigned++;
         gate.tell('invite', { id: session.id });
       }
     }
+  }
+
+  /** A broadcast that sessions share here would reach the other gate as a copy for each, so clients acknowledge first. */
+  #awaitsAck(session: ClientSession): boolean {
+    const { replay } = session.resumption!;
+    const now = this.core.runtime.clock.now();
+    if (!session.connected || replay.bytes <= SMALL_REPLAY_BYTES) return false;
+    const asked = this.#askedForAck.get(session) ?? { sent: replay.sent, until: now + ACK_WAIT_MS };
+    this.#askedForAck.set(session, asked);
+    if (replay.first >= asked.sent || now >= asked.until) return false;
+    session['~askForAck']();
+    return true;
+  }
+
+  /** While close hooks pile up, a move adds none: this node's components keep the session, as if it had called them. */
+  #keepIfHooksLag(session: BaseSession): void {
+    const { container, runtime, '~sessionHooks': hooks } = this.core;
+    if (this.self.draining || session['~unannounced']) return;
+    if (hooks.closing.size * 2 < runtime.limits.maxConnections) return;
+    for (const { name } of container.services) session['~noteCall'](name);
   }
 
   #openGates(): Peer[] {
@@ -142,6 +167,7 @@ export class Departures {
     const { clientUrl, clientUrlIsPublic } = gate.offer;
     const url = clientUrlIsPublic || isLoopback(session.client.address) ? clientUrl : undefined;
     const kick = kickPacket({ code: 'MOVED', message: 'The gate is stopping', url });
+    this.#keepIfHooksLag(session['~served'] ?? session);
     session['~beginMove'](this.self.draining ? kick : undefined);
     for (const visit of this.forwarder.visits.of(session)) visit.pause();
     try {

@@ -119,6 +119,11 @@ export class Replay {
     );
   }
 
+  /** The packet with that number, which must be kept. */
+  '~packet'(number: number): Uint8Array {
+    return this.#packetAt(this.#head + (number - this.first) * 3);
+  }
+
   #packetAt(at: number): Uint8Array {
     const entries = this.#entries;
     return new Uint8Array(entries[at] as ArrayBuffer, entries[at + 1] as number, entries[at + 2] as number);

@@ -124,7 +124,6 @@ export class BufferBudget {
 
     for (const holder of this.#holders) holder['~unpin']?.();
     recount();
-    free((holder) => (holder['~expendable'] ? holder.countedBytes : 0), evict);
     free(
       (holder) => holder['~spareBytes'] ?? 0,
       (holder) => holder['~giveUpReplay']?.(),

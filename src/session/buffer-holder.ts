@@ -23,8 +23,6 @@ export interface BufferHolder {
   '~askForAck'?(): void;
   /** Copies slices out of the larger buffers that they keep alive. */
   '~unpin'?(): void;
-  /** Evicting it closes nobody. */
-  readonly '~expendable'?: boolean;
   /** The own bytes of a replay that its client will most likely not need. All that it shares belongs to that replay. */
   readonly '~spareBytes'?: number;
   '~giveUpReplay'?(): void;

@@ -74,6 +74,8 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
   #callBytes = 0;
   /** The packets before this one were given up for the node's budget. */
   #givenUp = -1;
+  /** While a resume awaits its acknowledgement: the next packet of the replay for the channel. */
+  #nextMissed: number | undefined;
   /** Since when nothing could be read from the client. */
   deafAt = 0;
   /**
@@ -175,27 +177,36 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     this.#pulse = new Pulse(runtime, channel, this, this.resumption, heartbeatMs);
     if (this.#calls >= runtime.limits.maxQueuedCalls) channel.hold();
     channel.establish(this);
-    if (this.connected || this.#channel !== channel) return;
+    this.#sendMissed();
+    if (this.connected || this.#channel !== channel || this.closeReason) return;
     runtime.sweep.cancel(this);
     this.#creditDeafness();
     this.connected = true;
     this.host.onConnectivity(this);
   }
 
-  /** Moves to a new channel, whose handshake is not yet answered, and queues what the client lacks. */
+  /** Moves to a new channel, whose handshake is not yet answered. What the client lacks stays in the replay until then. */
   resume(channel: Channel, client: ClientInfo, request: ResumeRequest): void {
     this.drop();
     if (!this.closeReason && !this.resumption!.rewind(request)) this.#overflow();
     if (this.closeReason) throw new GameError('SESSION_LOST', this.closeReason.message);
     this.client = client;
     this.#channel = channel;
-    for (const packet of this.resumption!.replay.packets()) channel.send(packet);
+    this.#nextMissed = this.resumption!.replay.first;
+  }
+
+  /** One at a time, since a write can lead game code to push to this session, or end it. */
+  #sendMissed(): void {
+    const replay = this.resumption?.replay;
+    while (this.#nextMissed !== undefined && this.#nextMissed < replay!.sent)
+      this.#channel!.send(replay!['~packet'](this.#nextMissed++));
+    this.#nextMissed = undefined;
   }
 
   /** Lets go of the channel and waits for the client to come back. `lastPacket` can tell it where. */
   drop(lastPacket?: Uint8Array): void {
     const channel = this.#channel;
-    this.#channel = undefined;
+    this.#channel = this.#nextMissed = undefined;
     this.#pulse?.stop();
     channel?.vacate(lastPacket);
     if (!this.connected || this.closeReason) return;
@@ -349,7 +360,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     const replay = this.resumption?.replay;
     // Kept first, since sending can find the connection broken.
     replay?.add(packet);
-    this.#channel?.send(packet);
+    if (this.#nextMissed === undefined) this.#channel?.send(packet);
     if (!replay) return;
     const { maxResumeBytes } = this.host.runtime.limits;
     if (!this.#channel?.established) replay.compact(POOLED_BYTES_WHILE_AWAY / Buffer.poolSize);
@@ -374,7 +385,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     if (this.#relay) return this.#relay.transmit(message);
     if (message.error && message.type === MessageType.Push && !this.dialect.traits.extended) return undefined;
     if (message.droppable) {
-      const unsentBytes = this.#channel?.outbox.unsentBytes ?? Infinity;
+      const unsentBytes = this.#nextMissed === undefined ? (this.#channel?.outbox.unsentBytes ?? Infinity) : this.resumption!.replay.bytes;
       if (unsentBytes > this.host.runtime.limits.congestedBytes) return undefined;
     }
     return this.host.deliver(this, message);
@@ -398,6 +409,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     const fields = { session: this.id, address: this.client.address, code: reason.code };
     if (ORDINARY_ENDS.has(reason.code)) runtime.log.logger.debug(fields, 'Session closed');
     else runtime.log.limited('warn', `close ${reason.code}`, fields, `Closed a session: ${reason.message}`);
+    if (isDeliberate(reason)) this.#sendMissed();
     const channel = this.#channel;
     const holdsOutput = channel?.established === false && (channel.outbox.length > 0 || this.outputWaits);
     this['~awaitsAck'] = holdsOutput && isDeliberate(reason);
@@ -406,6 +418,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
   }
 
   #closeChannel(reason: CloseReason): void {
+    this.#nextMissed = undefined;
     const silent =
       reason.code === 'DISCONNECTED' || (reason.code === 'CLOSED' && !this.dialect.traits.extended);
     this.#channel?.close(silent ? undefined : kickPacket(reason));

@@ -8,7 +8,8 @@ import { isDeliberate, sessionLost, type Resumption } from './resumption.js';
 /** What a gate remembers of a session that has ended or left, for a client that has not heard. */
 export class EndedSession implements BufferHolder {
   countedBytes = 0;
-  readonly '~expendable' = true;
+  /** Its client was connected at the end, so it most likely has the output. */
+  readonly #spare: boolean;
   readonly resumption: Resumption;
   readonly moved: boolean;
   /** Output from before the end still waits for an async hook. */
@@ -23,6 +24,7 @@ export class EndedSession implements BufferHolder {
   ) {
     this.resumption = session.resumption!;
     this.moved = reason.code === 'MOVED';
+    this.#spare = session.connected;
     this.#keepsOutput = isDeliberate(reason);
     session.afterOutput(() => {
       this.#sending = false;
@@ -42,6 +44,14 @@ export class EndedSession implements BufferHolder {
 
   '~visitShared'(visit: (part: object, bytes: number) => void): void {
     this.resumption.replay['~visitShared'](visit);
+  }
+
+  get '~spareBytes'(): number {
+    return this.#spare ? this['~ownBytes'] : 0;
+  }
+
+  '~giveUpReplay'(): void {
+    this.forgetOutput();
   }
 
   evict(): void {

@@ -71,7 +71,7 @@ export class Outbox {
    * the collector's work grows with the number of objects that it finds waiting.
    */
   compact(first: number): void {
-    // Held packets are a resume's replay: joined, they would be a copy for each client.
+    // Held packets may be broadcasts: joined, they would be a copy for each client.
     const packets = this.#held ? undefined : this.#packets;
     if (packets && packets.length - first > 2) packets.push(concat(packets.splice(first)));
   }

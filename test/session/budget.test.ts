@@ -205,10 +205,47 @@ describe('under pressure', () => {
     expect([modest.status, greedy.status]).toEqual(['open', 'closed']);
   });
 
-  test("an ended session's replay goes first", async () => {
-    const { sessions, clients, goAway } = await crowd(21, { maxBufferedBytes: MIB });
-    const [ended, ...others] = sessions;
+  test("the last push for a client that is away outlasts connected clients' replays", async () => {
+    const { sim, sessions, clients, goAway } = await crowd(41, { maxBufferedBytes: MIB });
+    const results = collect(clients[0], 'result');
     await goAway(clients[0]);
+    sessions[0].push('result', 'won');
+    sessions[0].close();
+    for (const session of sessions.slice(1)) session.push('own', text(40 * KIB));
+    sim.network.heal();
+    await sim.clock.advance(5000);
+    expect([results, clients[0].closeReason.code]).toEqual([['won'], 'CLOSED']);
+  });
+
+  test('a crowd that resumes at once gets all that it missed', async () => {
+    const { sim, app, clients, closed, goAway } = await crowd(200, { maxBufferedBytes: 3 * MIB });
+    const heard = clients.map((client) => collect(client, 'news'));
+    await goAway(...clients);
+    for (const at of range(300)) app.broadcast('news', at);
+    sim.network.delayMs = 1000;
+    sim.network.heal();
+    await sim.clock.advance(15_000);
+    expect(closed).toEqual([]);
+    expect(heard.filter((news) => String(news) !== String(range(300)))).toEqual([]);
+  });
+
+  test('a drain does not turn unacknowledged broadcasts into a copy for each client', async () => {
+    const sim = simulate();
+    onTestFinished(() => sim.stop());
+    const limits = { maxBufferedBytes: MIB };
+    const gates = [await sim.gate({ limits }), await sim.gate({ limits })];
+    for (const _ of range(100)) await sim.connect(gates);
+    for (const _ of range(50)) gates[0]!.broadcast('news', text(KIB));
+    await sim.clock.advance(10);
+    sim.network.delayMs = 200;
+    await sim.clock.until(gates[0]!.stop());
+    await sim.clock.advance(5000);
+    expect([...gates[1]!.sessions].filter(({ connected }) => connected)).toHaveLength(100);
+  });
+
+  test("the replay of a session that has ended is given up like any other", async () => {
+    const { sessions } = await crowd(21, { maxBufferedBytes: MIB });
+    const [ended, ...others] = sessions;
     ended.push('last', text(400 * KIB));
     ended.close();
     expect(ended.resumption.replay.bytes).toBeGreaterThan(400 * KIB);
