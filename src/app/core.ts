@@ -8,6 +8,7 @@ import type { BaseSession } from '../session/base-session.js';
 import type { Incoming } from '../session/call.js';
 import type { ClientSession, ClientSessionHost } from '../session/client-session.js';
 import type { Dialect, Traits } from '../session/dialect.js';
+import type { Resumption } from '../session/resumption.js';
 import type { TransportHost } from '../transport/transport.js';
 import type { Network, RpcRequest } from './network.js';
 
@@ -84,6 +85,19 @@ export interface Core extends ClientSessionHost {
     /** The session that a request to resume is for, if it is here. Throws if it has ended here. */
     find(request: ResumeRequest): ClientSession | undefined;
     hasJustMoved(id: string, withinMs: number): boolean;
+    /** `absentees.ts` and `ended-session.ts` describe these two. */
+    '~adopt'(id: string, reason: CloseReason, connected: boolean, resumption: Resumption): void;
+    readonly '~ended': ReadonlyMap<
+      string,
+      {
+        readonly reason: CloseReason;
+        readonly resumption: Resumption;
+        readonly connected: boolean;
+        readonly deliberate: boolean;
+        readonly sending: boolean;
+        passedOn: boolean;
+      }
+    >;
   };
   readonly dialects: {
     /** For a session that comes from another gate, with that gate's codes. */

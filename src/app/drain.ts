@@ -1,6 +1,7 @@
 import type { Runtime } from '../runtime/runtime.js';
 import { count } from '../runtime/log.js';
-import type { ClientSession } from '../session/client-session.js';
+import type { Absentees } from '../session/absentees.js';
+import { isClient, type ClientSession } from '../session/client-session.js';
 import type { Network } from './network.js';
 
 const CHECK_MS = 100;
@@ -13,6 +14,7 @@ export const SLOW_MS = 1000;
 interface DrainHost {
   readonly runtime: Runtime;
   readonly network: Network;
+  readonly absentees: Absentees;
   clientsOf(uids: undefined): ClientSession[];
 }
 
@@ -25,10 +27,13 @@ export class Drain {
   /** The gate is stopping, and still has players in matches. */
   keepsPlayers = false;
 
+  /** Those who have been in a match during the stop, with the number of packets that they had been sent at its end. */
+  readonly #players = new Map<ClientSession, number | undefined>();
+
   constructor(private readonly host: DrainHost) {}
 
   /**
-   * Resolves when no client of this gate has a seat, here or on a backend, or at the deadline. `stopListening` is called
+   * Resolves when no client of this gate has a seat, here or on a backend, or lacks the end of its match; or at the deadline. `stopListening` is called
    * once, as soon as none of them could need to resume here.
    */
   async keepPlayers(stopListening: () => void): Promise<void> {
@@ -36,13 +41,11 @@ export class Drain {
     const { clock, sweep, limits } = host.runtime;
     const waitMs = (this.matchTimeoutMs ?? limits.drainTimeoutMs) + (this.matchTimeoutMs ? CLOSING_MS : 0);
     const until = clock.now() + Math.min(waitMs, this.maxWaitMs);
-    const players = (): ClientSession[] =>
-      host.clientsOf(undefined).filter((session) => session['~seats'] > 0);
     let listening = true;
     const wait = async (): Promise<void> => {
       for (; ; await sweep.sleep(CHECK_MS)) {
         const late = clock.now() >= until;
-        const seated = late ? [] : players();
+        const seated = late ? [] : this.#remainingPlayers();
         const expected = !late && host.network['~expectsClients'] === true;
         this.keepsPlayers = expected || seated.length > 0;
         if (listening && !expected && !seated.some(({ resumption }) => resumption)) {
@@ -52,7 +55,29 @@ export class Drain {
         if (!this.keepsPlayers) return;
       }
     };
-    await this.report(wait(), () => count(players().length, 'player', 'in matches'), until);
+    await this.report(wait(), () => count(this.#players.size, 'player', 'in matches'), until);
+  }
+
+  #remainingPlayers(): ClientSession[] {
+    const players = this.#players;
+    for (const session of this.host.clientsOf(undefined))
+      if (session['~seats'] > 0) players.set(session, undefined);
+    for (const session of players.keys()) if (!this.#needsGate(session)) players.delete(session);
+    return [...players.keys()];
+  }
+
+  #needsGate(session: ClientSession): boolean {
+    const { absentees, runtime } = this.host;
+    if (!isClient(session)) return false;
+    if (session.closeReason)
+      return absentees['~ended'].get(session.id)?.expectsClient(runtime.clock.now()) === true;
+    const replay = session.resumption?.replay;
+    if (session['~seats'] > 0) return true;
+    if (!replay) return false;
+    const sent = this.#players.get(session) ?? replay.sent;
+    this.#players.set(session, sent);
+    session['~askForAck']();
+    return replay.first < sent;
   }
 
   /** Settles as `work` does. Meanwhile it logs what `describe` returns, if anything: after `delayMs`, and every few seconds. */

@@ -16,7 +16,7 @@ import { Absentees } from '../session/absentees.js';
 import type { BaseSession } from '../session/base-session.js';
 import { BufferBudget } from '../session/buffer-budget.js';
 import type { Incoming, Steering } from '../session/call.js';
-import { MOVED, isClient, type ClientSession } from '../session/client-session.js';
+import { MOVED, isClient, served, type ClientSession } from '../session/client-session.js';
 import { Dialects } from '../session/dialect.js';
 import { Entrance } from '../session/entrance.js';
 import type { GreeterHost } from '../session/greeter.js';
@@ -151,10 +151,10 @@ export class Layers implements Core, GreeterHost {
     return !this['~multipleLogins'] && session.client.transport !== 'http';
   }
 
-  /** The older session is ended here and now, so a stalled connection cannot hold up a login. */
+  /** The older session is ended here and now, so a stalled connection cannot hold up a login. Its output goes first. */
   onBound(session: ClientSession): void {
     for (const other of this.isExclusive(session) ? this.clientsOf([session.uid]) : []) {
-      if (other !== session && this.isExclusive(other)) other.end(REPLACED);
+      if (other !== session && this.isExclusive(other)) served(other).end(REPLACED);
     }
     this.network.onBound(session);
   }

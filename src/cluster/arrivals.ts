@@ -10,7 +10,7 @@ import { Frame, type Notices } from './frames.js';
 import type { Gates, Recording } from './gates.js';
 import type { Guests } from './guests.js';
 import { readField, readTextField } from './link/frame-writer.js';
-import { packPackets, unpackIncoming, unpackPackets, unpackSession } from './luggage.js';
+import { packPackets, unpackIncoming, unpackPackets, unpackResumption, unpackSession } from './luggage.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
 
@@ -62,6 +62,14 @@ export class Arrivals {
       if (arrival) this.#adopt(notice, arrival);
       arrival?.settle();
     });
+    mesh.onNotice('ended', (_peer, { id, reason, connected, resumption, packets }) =>
+      core.absentees['~adopt'](
+        id,
+        reason,
+        connected,
+        unpackResumption(resumption, [Buffer.from(packets, 'base64')]),
+      ),
+    );
     mesh.on('leave', (peer) => {
       const error = tryAgain('a gate has just gone');
       for (const asked of this.#asked.values())
@@ -137,10 +145,10 @@ export class Arrivals {
     if (!(found instanceof Error)) return peer.tell('sought', { ask, here: found && true });
     if (!(found instanceof SessionEnded) || found.missed.length === 0)
       return peer.tell('sought', { ask, error: toErrorBody(found) });
-    if (peer.link.congested)
-      return peer.tell('sought', { ask, error: toErrorBody(tryAgain('a link is busy')) });
-    for (const part of packPackets(found.missed)) sendCargo(peer, LAST_OUTPUT + ask, part);
-    peer.tell('sought', { ask, error: toErrorBody(found), received: found.received });
+    peer.whenFree(() => {
+      for (const part of packPackets(found.missed)) sendCargo(peer, LAST_OUTPUT + ask, part);
+      peer.tell('sought', { ask, error: toErrorBody(found), received: found.received });
+    });
   }
 
   async #onInvite(from: Peer, id: string): Promise<void> {

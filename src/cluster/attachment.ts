@@ -67,6 +67,10 @@ export class Attachment {
   readonly data = new SharedData();
   /** The gate is this very node, and shares the session's data. */
   own = false;
+  /** This node has handed the session to another gate at some time. */
+  formerGate = false;
+  /** It was in a group or had a seat here when it ended. */
+  #hadPlace = false;
   #binds: Map<number, (error: GameError | undefined) => void> | undefined;
   #lastAsk = 0;
   #patches = 0;
@@ -84,6 +88,10 @@ export class Attachment {
   ) {
     // Until the gate has sent the session's last call, the close hooks wait.
     session.work.begin();
+  }
+
+  get handedOver(): boolean {
+    return this.formerGate && !this.own;
   }
 
   onState({ uid, rttMs, patch }: Notices['state']): void {
@@ -124,6 +132,7 @@ export class Attachment {
   leaveOwnGate(): void {
     const { session, core } = this;
     this.own = false;
+    this.formerGate = true;
     this.data.diff(session.usedData);
     if (session.closeReason) return;
     core.index.byId.set(session.id, session);
@@ -255,6 +264,7 @@ export class Attachment {
   }
 
   ended(reason: CloseReason): void {
+    this.#hadPlace = this.session['~groups'] + this.session['~seats'] > 0;
     this.core.index.remove(this.session);
     this.core.onEnded(this.session, reason);
     this.tellEnd();
@@ -268,7 +278,7 @@ export class Attachment {
     const goesOn = session['~state'] === 'moved' || (reason.code === 'SHUTDOWN' && !this.own);
     if (!goesOn) return this.tell('end', { reason });
     // Output that is held for the next gate goes first. A stopping node waits for that, with the close hooks.
-    this.tell('left', {});
+    this.tell('left', { quiet: (this.handedOver && !this.#hadPlace) || undefined });
     session.afterOutput(() => this.detach());
   }
 

@@ -22,6 +22,7 @@ import { ClusterRpc } from './cluster-rpc.js';
 import { Departures } from './departures.js';
 import { Forwarder } from './forwarder.js';
 import type { Offer } from './frames.js';
+import { GateDrain } from './gate-drain.js';
 import { Gates } from './gates.js';
 import { Guests } from './guests.js';
 import { grpcLinks } from './link/grpc-links.js';
@@ -150,7 +151,8 @@ export class ClusterNode implements Network {
   async drain(): Promise<void> {
     this.#self.draining = true;
     this.onChange();
-    await Promise.all([this.#departures.drain(() => this.#arrivals.size), this.#tellRegistry()]);
+    const underWay = (): number => this.#arrivals.size + this.#departures.packing;
+    await Promise.all([new GateDrain(this.core, this.mesh).run(underWay), this.#tellRegistry()]);
   }
 
   /** The links go first, so that the last answers and closes arrive. */
@@ -262,7 +264,7 @@ export class ClusterNode implements Network {
   }
 
   onChange(): void {
-    this.mesh.tellAll('offer', this.#offer());
+    this.mesh.announce();
     void this.#tellRegistry();
   }
 
@@ -306,7 +308,7 @@ export class ClusterNode implements Network {
       runtime.log.failure('The cluster\'s "load" function', error);
     }
     this.mesh.tellAll('load', this.#load);
-    this.mesh.tellAll('fanouts', this.#gates.lastSent);
+    for (const peer of this.mesh.peers.values()) peer.tell('fanouts', this.#gates.lastSentTo(peer));
     this.#cancelReport = runtime.clock.setTimer(() => this.#reportLoad(), LOAD_REPORT_MS);
   }
 }

@@ -10,7 +10,6 @@ import {
 } from '../app/seam.js';
 import { toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
-import { count } from '../runtime/log.js';
 import { isLoopback } from './address.js';
 import { GuestCall, attachmentOf, type Attachment } from './attachment.js';
 import { Errand } from './errand.js';
@@ -28,10 +27,6 @@ import {
 } from './luggage.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
-
-const INVITE_AGAIN_MS = 1000;
-const ACK_WAIT_MS = 2000;
-const SMALL_REPLAY_BYTES = 4096;
 
 /** A session's unfinished calls, once none of them can change by itself. */
 interface CallsAtRest {
@@ -52,8 +47,7 @@ export function sendCargo(gate: Peer, id: string, bytes: Uint8Array): void {
  */
 export class Departures {
   /** Sessions that have been handed over, and whose last output here still waits for a hook. */
-  #packing = 0;
-  readonly #askedForAck = new WeakMap<ClientSession, { sent: number; until: number }>();
+  packing = 0;
 
   constructor(
     private readonly core: Core,
@@ -91,64 +85,16 @@ export class Departures {
       );
   }
 
-  /** Hands every session that can be resumed to the other gates, for as long as there are any. */
-  drain(arriving: () => number): Promise<void> {
-    const describe = (): string | undefined =>
-      count(this.#openGates().length > 0 ? this.#movable().length : 0, 'session', 'to move to other gates');
-    // Gates that stop together have not yet heard so of each other.
-    return this.core['~drain'].report(this.#drain(arriving), describe, undefined, INVITE_AGAIN_MS);
-  }
-
-  async #drain(arriving: () => number): Promise<void> {
-    const { clock, limits, sweep } = this.core.runtime;
-    const drain = this.core['~drain'];
-    const invitedAt = new WeakMap<ClientSession, number>();
-    const until = clock.now() + Math.min(limits.drainTimeoutMs, drain.maxWaitMs);
-    // While this gate keeps players, one that starts can still take them.
-    for (; clock.now() < until || drain.keepsPlayers; await sweep.sleep(0)) {
-      const open = this.#openGates();
-      if (open.length === 0 && drain.keepsPlayers) continue;
-      const left = this.#movable();
-      const due = open.length > 0 ? left.length > 0 : left.some((session) => session['~state'] === 'moving');
-      if (!due && !drain.keepsPlayers && arriving() + this.#packing === 0) return;
-      for (const session of open.length > 0 ? left : []) {
-        if (session['~state'] === 'moving' || clock.now() < (invitedAt.get(session) ?? 0) + INVITE_AGAIN_MS)
-          continue;
-        if (this.#awaitsAck(session)) continue;
-        invitedAt.set(session, clock.now());
-        const gate = open.reduce((a, b) => (a.offer.load + a.assigned <= b.offer.load + b.assigned ? a : b));
-        gate.assigned++;
-        gate.tell('invite', { id: session.id });
-      }
-    }
-  }
-
-  /** A broadcast that sessions share here would reach the other gate as a copy for each, so clients acknowledge first. */
-  #awaitsAck(session: ClientSession): boolean {
-    const { replay } = session.resumption!;
-    const now = this.core.runtime.clock.now();
-    if (!session.connected || replay.bytes <= SMALL_REPLAY_BYTES) return false;
-    const asked = this.#askedForAck.get(session) ?? { sent: replay.sent, until: now + ACK_WAIT_MS };
-    this.#askedForAck.set(session, asked);
-    if (replay.first >= asked.sent || now >= asked.until) return false;
-    session['~askForAck']();
-    return true;
-  }
-
-  /** While close hooks pile up, a move adds none: this node's components keep the session, as if it had called them. */
-  #keepIfHooksLag(session: BaseSession): void {
+  /**
+   * A session counts as having called all of this node's services if it is only in a group, so that its client hears of
+   * the group's loss. The same keeps it here while close hooks pile up, so that its move adds none.
+   */
+  #noteUse(session: BaseSession): void {
     const { container, runtime, '~sessionHooks': hooks } = this.core;
-    if (this.self.draining || session['~unannounced']) return;
-    if (hooks.closing.size * 2 < runtime.limits.maxConnections) return;
-    for (const { name } of container.services) session['~noteCall'](name);
-  }
-
-  #openGates(): Peer[] {
-    return [...this.mesh.peers.values()].filter(({ offer }) => offer.gate && !offer.draining);
-  }
-
-  #movable(): ClientSession[] {
-    return this.core.clientsOf(undefined).filter((session) => session.resumption);
+    if (session['~services'].length > 0) return;
+    const hooksLag = !this.self.draining && hooks.closing.size * 2 >= runtime.limits.maxConnections;
+    if (session['~groups'] > 0 || (hooksLag && !session['~unannounced']))
+      for (const { name } of container.services) session['~noteCall'](name);
   }
 
   async #give(gate: Peer, id: string, marks: Marks): Promise<void> {
@@ -167,7 +113,7 @@ export class Departures {
     const { clientUrl, clientUrlIsPublic } = gate.offer;
     const url = clientUrlIsPublic || isLoopback(session.client.address) ? clientUrl : undefined;
     const kick = kickPacket({ code: 'MOVED', message: 'The gate is stopping', url });
-    this.#keepIfHooksLag(session['~served'] ?? session);
+    this.#noteUse(session['~served'] ?? session);
     session['~beginMove'](this.self.draining ? kick : undefined);
     for (const visit of this.forwarder.visits.of(session)) visit.pause();
     try {
@@ -186,20 +132,26 @@ export class Departures {
     const until = clock.now() + 2 * limits.handlerTimeoutMs;
     // The bodies of its calls go ahead, as the link has room.
     const cargo = new Map<ClientCall, number>();
-    for (; ; await sweep.sleep(0)) {
+    const step = (): boolean => {
       // Asked again, this gate also has the packets that the client missed.
       if (session.closeReason) throw tryAgain('it has just ended');
       if (gate.link.closed || clock.now() > until) throw tryAgain('its calls did not come to rest');
       const calls = this.#callsAtRest(session);
       // The other gate has seen pushes that are still on their way here, and they must be in the luggage.
-      if (!calls || !this.gates.hasSeen(marks)) continue;
+      if (!calls || !this.gates.hasSeen(marks)) return false;
       for (const call of [...calls.running, ...calls.others]) {
-        if (cargo.has(call) || gate.link.congested) continue;
+        if (cargo.has(call)) continue;
+        if (gate.link.congested) return false;
         cargo.set(call, cargo.size);
         sendCargo(gate, session.id, call.incoming.body);
       }
-      if (!gate.link.congested) return this.#handOver(session, gate, calls, cargo);
-    }
+      this.#handOver(session, gate, calls, cargo);
+      return true;
+    };
+    // A step runs in its turn on the link: a moment later, others have taken the room.
+    const stepInTurn = (): Promise<boolean> =>
+      new Promise((resolve) => gate.whenFree(() => resolve(new Promise((settle) => settle(step())))));
+    while (!(await stepInTurn())) await sweep.sleep(0);
   }
 
   #callsAtRest(session: ClientSession): CallsAtRest | undefined {
@@ -247,8 +199,9 @@ export class Departures {
       }),
       ...others.map((call) => pack(call, (call.delegate as Errand | undefined)?.pack(now))),
     ];
-    for (const visit of forwarder.visits.of(session))
-      if (visit.peer === mesh.self) visit.formerGate = served!['~inUse'];
+    const own = forwarder.visits.of(session).find(({ peer }) => peer === mesh.self);
+    if (own) own.formerGate = served!['~inUse'];
+    for (const service of served?.['~services'] ?? []) own?.services.add(service);
     const visits = forwarder.visits.of(session).map((visit) => visit.pack());
     const former = forwarder.visits.handOver(session);
     if (attachment) visits.push(this.#packOwnVisit(attachment));
@@ -260,10 +213,10 @@ export class Departures {
     }
 
     const lastCall = forwarder.lastNumber;
-    this.#packing++;
+    this.packing++;
     session['~finishMove'](attachment, () => {
       const resumption = session.resumption!;
-      this.#packing--;
+      this.packing--;
       for (const part of packPackets(resumption.replay.packets())) sendCargo(gate, session.id, part);
       gate.tell('session', { ...luggage, resumption: resumption.state, visits, calls, lastCall });
       for (const { peer, handle } of former) peer.tell('moved', { handle });

@@ -85,9 +85,10 @@ export class Forwarder {
     this.visits.onNotice(mesh, 'patch', (visit, { patch, seen }) => visit.applyPatch(patch, seen));
     this.visits.onNotice(mesh, 'bind', (visit, { ask, uid }) => void this.#bind(visit, ask, uid));
     this.visits.onNotice(mesh, 'end', (visit, { reason }) => visit.session.end(reason));
-    this.visits.onNotice(mesh, 'left', (visit, { mayHaveRun }) =>
-      this.#lose(visit, mayHaveRun ? failLost : (errand) => this.send(errand)),
-    );
+    this.visits.onNotice(mesh, 'left', (visit, { mayHaveRun, quiet }) => {
+      if (quiet) visit.services.clear();
+      this.#lose(visit, mayHaveRun ? failLost : (errand) => this.send(errand));
+    });
     this.visits.onNotice(mesh, 'seated', (visit, { seated }) => visit.setSeated(seated));
     this.visits.onNotice(mesh, 'streaming', (visit, { call }) => visit.find(call)?.call.beginStreaming());
     this.visits.onNotice(mesh, 'bounce', (visit, { call, owner }) => this.#onBounce(visit.take(call), owner));
@@ -125,11 +126,12 @@ export class Forwarder {
         errand.destination = this.#route(call, providers);
         if (errand.destination.peer.busy) return void errand.destination.peer.waiting.add(errand);
       }
-      const { peer, key } = errand.destination!;
+      const { peer, key, ruled } = errand.destination!;
       errand.visit = this.visits.open(call.session as ClientSession, peer);
       // The backend waits a little longer, so that a timeout is worded here as it would be in one process.
       errand.visit.send(errand, key, call.deadline - this.core.runtime.clock.now() + 2 * SWEEP_STEP_MS);
       errand.visit.services.add(providers.service);
+      if (ruled) (errand.visit.ruled ??= new Set()).add(providers.service);
     } catch (error) {
       errand.reject(error);
     }
@@ -141,11 +143,23 @@ export class Forwarder {
     const visit = this.visits.of(session).find(({ peer }) => peer.record.instance === sent.instance);
     const { route } = incoming;
     const known = this.#routes.get(route);
-    const own = visit?.peer === this.mesh.self && container.handlers.get(route);
-    const endpoint = own ? this.relayFor(own) : known?.endpoint;
-    if (!visit || !endpoint)
-      return sent.answered ? undefined : dispatcher.refuse(session, incoming, lostCall(route));
+    if (!visit) return sent.answered ? undefined : dispatcher.refuse(session, incoming, lostCall(route));
     const providers = known?.providers ?? new Providers(route);
+    const own = visit.peer === this.mesh.self && container.handlers.get(route);
+    // A service that is being unregistered is offered no more, and its calls still run.
+    const unlisted = (): ClientEndpoint =>
+      this.#endpoint(
+        route,
+        {
+          ordering: sent.unordered ? 'none' : 'session',
+          timeoutMs: Math.max(sent.leftMs ?? 0, runtime.limits.handlerTimeoutMs),
+          timeoutOption: 'its timeout',
+          http: false,
+          addressed: incoming.address !== undefined,
+        },
+        () => providers,
+      );
+    const endpoint = own ? this.relayFor(own) : (known?.endpoint ?? unlisted());
     const run = (call: ClientCall): Promise<void> =>
       new Promise((resolve, reject) => {
         const errand = new Errand(this, sent.number, call, providers, resolve, reject);
@@ -168,23 +182,30 @@ export class Forwarder {
   /** A gate runs the routes that it has, unless the session has brought dealings with another node's along. */
   #route(call: ClientCall, providers: Providers): Destination {
     const { self } = this.mesh;
-    const { session, route, incoming } = call;
+    const { session, incoming } = call;
     const visits = this.visits.of(session);
     const last = visits.findLast(
       ({ services, peer }) => services.has(providers.service) && (peer === self || !peer.offer.draining),
     );
-    if (!(session as ClientSession)['~served'] || !this.core.container.handlers.has(route))
-      return this.router.route(call, providers, last?.peer);
+    if (!this.#isOwn(call)) return this.router.route(call, providers, last?.peer);
     const here = { peer: self, key: undefined };
     if (incoming.address !== undefined) {
       const elsewhere = !incoming.address.startsWith(self.tag) && providers.all.length > 0;
       return elsewhere ? this.router.route(call, providers, undefined) : here;
     }
+    // A rule that has routed the session's calls goes on doing so, with this node among the others.
+    if (visits.some(({ ruled }) => ruled?.has(providers.service)))
+      return this.router.route(call, providers.including(self), last?.peer);
     const home = last ?? visits.find(({ formerGate, peer }) => formerGate && providers.open.includes(peer));
     if (!home || !providers.open.includes(home.peer)) return here;
     return home.formerGate
       ? { peer: home.peer, key: undefined }
       : this.router.route(call, providers, home.peer);
+  }
+
+  /** Whether this node, as a backend of the call's session, has its handler. */
+  #isOwn({ session, route }: ClientCall): boolean {
+    return (session as ClientSession)['~served'] !== undefined && this.core.container.handlers.has(route);
   }
 
   #endpoint(
@@ -247,7 +268,8 @@ export class Forwarder {
     const { providers, destination, visit } = errand;
     const name = destination!.key === undefined ? undefined : `${providers.service}.${destination!.key}`;
     if (owner !== undefined) visit!.services.delete(providers.service);
-    this.placement.bounced(name, owner, destination!.peer.id, ++errand.bounces, providers.all).then(
+    const { all } = this.#isOwn(errand.call) ? providers.including(this.mesh.self) : providers;
+    this.placement.bounced(name, owner, destination!.peer.id, ++errand.bounces, all).then(
       () => this.send(errand),
       (error: unknown) => errand.reject(error),
     );

@@ -135,8 +135,8 @@ export interface Notices {
   patch: { handle: number; patch: Patch; seen: number };
   bind: { handle: number; ask: number; uid: string };
   end: { handle: number; reason: CloseReason };
-  /** The backend serves the session no more, but the session goes on. */
-  left: { handle: number; mayHaveRun?: boolean };
+  /** The backend serves the session no more, but the session goes on. With `quiet`, its client has lost nothing. */
+  left: { handle: number; mayHaveRun?: boolean; quiet?: boolean };
   streaming: { handle: number; call: number };
   paused: { handle: number };
   /** Whether the session has a seat in a room there. A stopping gate keeps it for that. */
@@ -161,6 +161,14 @@ export interface Notices {
     lastCall: number;
     marks: Marks;
     loginStamp?: number;
+  };
+  /** From a gate that stops: a session that the game ended, and what its client may lack, in base64. */
+  ended: {
+    id: string;
+    reason: CloseReason;
+    connected: boolean;
+    resumption: Luggage['resumption'];
+    packets: string;
   };
 
   kick: { uid: string; reason?: string; number: number; except?: string[] };

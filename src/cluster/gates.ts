@@ -1,7 +1,7 @@
 import { REPLACED, type ClientSession, type Core, type Outgoing } from '../app/seam.js';
 import { nextFence } from '../runtime/fence.js';
 import { nameLimit } from '../runtime/limits.js';
-import { writePush } from './attachment.js';
+import { attachmentOf, writePush } from './attachment.js';
 import { readPush } from './forwarder.js';
 import { Frame, type Audience, type Marks, type Notices } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
@@ -19,6 +19,12 @@ interface Fanout {
   readonly number: number;
   readonly uids: readonly string[] | undefined;
   readonly act: (session: ClientSession) => void;
+}
+
+/** The fanouts that wait for room on the link to one gate. */
+interface Backlog {
+  readonly fanouts: Set<{ number: number; bytes: number; write(gate: Peer): void }>;
+  bytes: number;
 }
 
 export interface Recording {
@@ -47,16 +53,16 @@ export class Gates {
   /** When each session here logged in. A stamp is later than any that this gate had heard of. */
   readonly #stamps = new WeakMap<ClientSession, number>();
   #lastStamp = 0;
-  /** The number of the last fanout that has gone to the other gates. */
+  /** The number of the last fanout that has gone to the other gates, or into their backlogs. */
   lastSent = 0;
   #lastNumber = 0;
   readonly #marks = new Map<string, number>();
   readonly #recordings = new Set<Recording>();
   /** For a session that came from another gate: the fanouts that it had there. */
   readonly #applied = new WeakMap<ClientSession, Marks>();
-  /** The last fanout that waits: for an async hook, or for room on a link. */
+  /** The last fanout that waits for an async hook. */
   #waiting: Promise<void> | undefined;
-  #waitingBytes = 0;
+  readonly #backlogs = new Map<Peer, Backlog>();
 
   constructor(
     private readonly core: Core,
@@ -84,6 +90,11 @@ export class Gates {
   /** The last fanout that this gate has applied from each node, itself included. */
   get marks(): Marks {
     return { ...Object.fromEntries(this.#marks), [this.mesh.record.instance]: this.#lastNumber };
+  }
+
+  lastSentTo(gate: Peer): number {
+    const [next] = this.#backlogs.get(gate)?.fanouts ?? [];
+    return next ? next.number - 1 : this.lastSent;
   }
 
   hasSeen(marks: Marks): boolean {
@@ -127,26 +138,26 @@ export class Gates {
   /** The app has already sent it to the clients that are here. */
   push(message: Outgoing, uids: readonly string[] | undefined, exceptId: string | undefined): void {
     const except = exceptId === undefined ? [] : [exceptId];
-    const full = this.#gates().some((gate) => gate.full);
-    const waits = full || (message.pending ?? this.#waiting) !== undefined;
+    const hooked = (message.pending ?? this.#waiting) !== undefined;
     // Where a hook, a link or a move holds up its output, a session that this node serves gets the push in its own order.
     for (const session of this.core.sessionsOf(uids)) {
-      if (session['~state'] !== 'remote' || !(waits || session.outputWaits) || session.id === exceptId)
-        continue;
+      if (session['~state'] !== 'remote' || session.id === exceptId) continue;
+      if (!hooked && !session.outputWaits && !this.#isBehind(attachmentOf(session)!.peer)) continue;
       session.send(message);
       except.push(session.id);
     }
     const number = this.#originate(uids, sendUnless(except, message));
     const bytes = message.payload.length + FANOUT_BYTES + ID_BYTES * (except.length + (uids?.length ?? 0));
-    this.#inOrder(waits, message.pending, bytes, () => {
-      this.lastSent = number;
+    this.#inOrder(message.pending, () => {
       // One that a hook withheld goes to nobody, so that its number is not missed.
       const audience = JSON.stringify({
         uids: message.withheld ? [] : uids,
         except,
         number,
       } satisfies Audience);
-      for (const { writer } of this.#gates()) writePush(writer, Frame.Fanout, message).field(audience).end();
+      this.#send(number, bytes, message.droppable, ({ writer }) =>
+        writePush(writer, Frame.Fanout, message).field(audience).end(),
+      );
     });
   }
 
@@ -157,10 +168,9 @@ export class Gates {
       .filter((session) => session['~state'] === 'remote' && session.outputWaits);
     const except = held.length > 0 ? held.map(({ id }) => id) : undefined;
     const number = this.#originate([uid], kickUnless(except ?? [], reason));
-    this.#inOrder(this.#waiting !== undefined, undefined, FANOUT_BYTES, () => {
-      this.lastSent = number;
-      for (const gate of this.#gates()) gate.tell('kick', { uid, reason, number, except });
-    });
+    this.#inOrder(undefined, () =>
+      this.#send(number, FANOUT_BYTES, false, (gate) => gate.tell('kick', { uid, reason, number, except })),
+    );
   }
 
   #originate(uids: Fanout['uids'], act: Fanout['act']): number {
@@ -190,23 +200,52 @@ export class Gates {
     return [...this.mesh.peers.values()].filter(({ offer }) => offer.gate);
   }
 
-  #inOrder(waits: boolean, pending: Promise<void> | undefined, bytes: number, send: () => void): void {
-    if (!waits) return send();
-    const { limits } = this.core.runtime;
-    const fullGate = (): Peer | undefined => this.#gates().find((gate) => gate.full);
-    if ((this.#waitingBytes += bytes) > limits.maxBufferedBytes)
-      fullGate()?.link.close(`pushes to all gates are behind by ${nameLimit(limits, 'maxBufferedBytes')}`);
+  #inOrder(pending: Promise<void> | undefined, send: () => void): void {
+    if (!pending && !this.#waiting) return send();
     const sent: Promise<void> = Promise.all([this.#waiting, pending])
-      .then(async () => {
-        for (let gate; (gate = fullGate());) await gate.waitForRoom();
-        this.#waitingBytes -= bytes;
-        send();
-      })
+      .then(send)
       .catch((error: unknown) => this.core.runtime.log.failure('A push to the gates', error))
       .then(() => {
         if (this.#waiting === sent) this.#waiting = undefined;
       });
     this.#waiting = sent;
+  }
+
+  #isBehind(gate: Peer): boolean {
+    return gate.full || this.#backlogs.has(gate);
+  }
+
+  /** A gate that is behind holds up no other. */
+  #send(number: number, bytes: number, droppable: boolean, write: (gate: Peer) => void): void {
+    const { limits } = this.core.runtime;
+    this.lastSent = number;
+    for (const gate of this.#gates()) {
+      if (!this.#isBehind(gate)) {
+        write(gate);
+      } else if (!droppable) {
+        const backlog = this.#backlogs.get(gate) ?? { fanouts: new Set(), bytes: 0 };
+        backlog.fanouts.add({ number, bytes, write });
+        if (backlog.fanouts.size === 1) void this.#sendBacklog(gate, backlog);
+        if ((backlog.bytes += bytes) > limits.maxBufferedBytes)
+          gate.link.close(`pushes to all gates are behind by ${nameLimit(limits, 'maxBufferedBytes')}`);
+      }
+    }
+  }
+
+  async #sendBacklog(gate: Peer, backlog: Backlog): Promise<void> {
+    this.#backlogs.set(gate, backlog);
+    for (const fanout of backlog.fanouts) {
+      while (gate.full) await gate.waitForRoom();
+      if (gate.link.closed) break;
+      try {
+        fanout.write(gate);
+      } catch (error) {
+        this.core.runtime.log.failure('A push to the gates', error);
+      }
+      backlog.fanouts.delete(fanout);
+      backlog.bytes -= fanout.bytes;
+    }
+    this.#backlogs.delete(gate);
   }
 
   #tellLogins(gate: Peer, sessions: readonly ClientSession[]): void {

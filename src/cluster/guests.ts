@@ -28,6 +28,8 @@ interface Move {
   readonly attachment: Attachment;
   /** Ends the wait for the new gate, which begins once the old one has let go. */
   cancel?: () => void;
+  /** The wait is the short one. */
+  hurried?: boolean;
   /** This node was its gate, and only keeps it past the move if the game has a use for it. */
   fromHere: boolean;
 }
@@ -76,6 +78,7 @@ export class Guests {
   /** For a session whose gate this node has been until now. It goes on here as if `gate` had brought it. */
   keep(session: ClientSession, gate: Peer): Attachment {
     const attachment = new Attachment(this.core, session, gate, 0);
+    attachment.formerGate = true;
     this.#moving.set(session.id, { attachment, fromHere: false });
     return attachment;
   }
@@ -83,9 +86,14 @@ export class Guests {
   /** The old gate has let go of a session. It ends here unless the new one adopts it in time. */
   awaitGate(attachment: Attachment): void {
     const move = this.#moveOf(attachment);
-    if (move)
-      move.cancel ??= this.core.runtime.clock.setTimer(() => this.#detach(attachment), this.keepaliveMs);
-    else this.#detach(attachment);
+    if (!move) this.#detach(attachment);
+    else if (!move.cancel)
+      this.#endWithin(move, Math.max(this.keepaliveMs, this.core.runtime.limits.resumeWindowMs));
+  }
+
+  #endWithin(move: Move, ms: number): void {
+    move.cancel?.();
+    move.cancel = this.core.runtime.clock.setTimer(() => this.#detach(move.attachment), ms);
   }
 
   /** Ends the waits for sessions that are between gates. */
@@ -176,6 +184,12 @@ export class Guests {
   #onLeave(peer: Peer): void {
     for (const handle of this.#byGate.get(peer)?.keys() ?? []) this.#letGo(peer, handle);
     this.#byGate.delete(peer);
+    // A gate that is only busy gets long to adopt a session, but the one that has gone may have been that gate.
+    for (const move of peer.offer.gate ? this.#moving.values() : []) {
+      if (!move.cancel || move.hurried) continue;
+      move.hurried = true;
+      this.#endWithin(move, this.keepaliveMs);
+    }
   }
 
   #onCall(peer: Peer, reader: ByteReader): void {

@@ -22,6 +22,8 @@ export interface PackedVisit {
   seated?: boolean | undefined;
   /** That node was the session's gate, and its components have known it since. */
   formerGate?: boolean | undefined;
+  /** The services whose calls a routing rule has sent there. */
+  ruled?: string[] | undefined;
 }
 
 /** A call as it travels. Its body goes before it, as cargo. */
@@ -36,6 +38,7 @@ export interface PackedCall {
     leftMs: number | null;
     answered: boolean;
     owed: number;
+    unordered?: boolean | undefined;
   };
 }
 
@@ -96,11 +99,15 @@ export function unpackPackets(cargo: readonly Uint8Array[]): Uint8Array[] {
   return packets;
 }
 
+export function unpackResumption(state: ResumptionState, cargo: readonly Uint8Array[]): Resumption {
+  const resumption = new Resumption(state);
+  for (const packet of unpackPackets(cargo)) resumption.replay.add(packet);
+  return resumption;
+}
+
 /** The session, not yet opened. */
 export function unpackSession(core: Core, luggage: Luggage, cargo: readonly Uint8Array[]): ClientSession {
-  const resumption = new Resumption(luggage.resumption);
-  for (const packet of unpackPackets(cargo.slice(luggage.replayCargo))) resumption.replay.add(packet);
-
+  const resumption = unpackResumption(luggage.resumption, cargo.slice(luggage.replayCargo));
   const dialect = core.dialects.adopted(luggage.traits, luggage.codes);
   const session = new ClientSession(core, luggage.id, luggage.client, dialect, resumption, undefined);
   session.rttMs = luggage.rttMs;
@@ -126,7 +133,16 @@ export function packSent(
   now: number,
 ): PackedCall['sent'] {
   const { answered, owed } = call;
-  return { instance, number, key, leftMs: call.streaming ? null : call.deadline - now, answered, owed };
+  const leftMs = call.streaming ? null : call.deadline - now;
+  return {
+    instance,
+    number,
+    key,
+    leftMs,
+    answered,
+    owed,
+    unordered: call.endpoint.ordering === 'none' || undefined,
+  };
 }
 
 export function unpackIncoming(

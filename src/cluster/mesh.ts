@@ -60,7 +60,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
     return this.#records.every(({ id }) => id === this.record.id || this.peers.has(id));
   }
 
-  /** This node as a peer of itself. It is not among `peers`, and its `offer` is not kept up to date. */
+  /** This node as a peer of itself. It is not among `peers`. */
   get self(): Peer {
     return (this.#self ??= new Peer(this.record, this.#ownLink, this.ownOffer(), Infinity));
   }
@@ -84,6 +84,13 @@ export class Mesh extends EventEmitter<MeshEvents> {
     handler: (peer: Peer, notice: Notices[Name]) => void,
   ): void {
     this.#notices.set(name, handler);
+  }
+
+  /** This node's offer has changed. */
+  announce(): void {
+    const offer = this.ownOffer();
+    if (this.#self) this.#self.offer = offer;
+    this.tellAll('offer', offer);
   }
 
   tellAll<Name extends keyof Notices>(name: Name, notice: Notices[Name]): void {

@@ -47,6 +47,13 @@ const client = shape({ type: text, version: text });
 const patch = shape({ set: isRecord, unset: list(text) });
 const state = { handle, uid: text, rttMs: number, patch: maybe(patch) };
 const marks = table(count);
+const resumption = shape({
+  token: text,
+  nextToken: maybe(text),
+  received: count,
+  first: count,
+  acknowledged: count,
+});
 
 const packedCall = shape({
   incoming: shape({
@@ -67,6 +74,7 @@ const packedCall = shape({
       leftMs: orNull(number),
       answered: flag,
       owed: count,
+      unordered: maybe(flag),
     }),
   ),
 });
@@ -107,7 +115,7 @@ const SHAPES: Record<keyof Notices, Test> = {
   patch: shape({ handle, patch, seen: count }),
   bind: shape({ handle, ask, uid: text }),
   end: shape({ handle, reason }),
-  left: shape({ handle, mayHaveRun: maybe(flag) }),
+  left: shape({ handle, mayHaveRun: maybe(flag), quiet: maybe(flag) }),
   streaming: shape({ handle, call }),
   paused: shape({ handle }),
   seated: shape({ handle, seated: flag }),
@@ -131,13 +139,7 @@ const SHAPES: Record<keyof Notices, Test> = {
     rttMs: number,
     traits: isRecord,
     codes: table(count),
-    resumption: shape({
-      token: text,
-      nextToken: maybe(text),
-      received: count,
-      first: count,
-      acknowledged: count,
-    }),
+    resumption,
     windowMs: number,
     deafMs: number,
     replayCargo: count,
@@ -149,6 +151,7 @@ const SHAPES: Record<keyof Notices, Test> = {
         patches: count,
         seated: maybe(flag),
         formerGate: maybe(flag),
+        ruled: maybe(list(text)),
       }),
     ),
     calls: list(packedCall),
@@ -156,6 +159,7 @@ const SHAPES: Record<keyof Notices, Test> = {
     marks,
     loginStamp: maybe(number),
   }),
+  ended: shape({ id: text, reason, connected: flag, resumption, packets: text }),
 
   kick: shape({ uid: text, reason: maybe(text), number: count, except: maybe(list(text)) }),
   logins: list(tuple(text, number, text)),

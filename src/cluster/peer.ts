@@ -34,6 +34,10 @@ export const tagOf = ({ instance }: Pick<NodeRecord, 'instance'>): string => ins
 
 export type PeerLink = Pick<Link, 'writer' | 'unsentBytes' | 'congested' | 'closed' | 'close'>;
 
+interface Waiter {
+  resume(): void;
+}
+
 /** Another node, for as long as one link to it lasts. */
 export class Peer {
   readonly id: string;
@@ -41,9 +45,12 @@ export class Peer {
   readonly topics = new Set<string>();
   /** The work that this node has given it since it last reported its load. */
   assigned = 0;
-  /** Those who wait for the link to have room, in order. */
-  readonly waiting = new Set<{ resume(): void }>();
-  /** The writes that wait in `waiting`, by the message that they share. */
+  /** The calls and moves that wait for the link to have room, in order. */
+  readonly waiting = new Set<Waiter>();
+  /** The pushes and answers that do. The two take turns to go first, so that neither waits for all of the other. */
+  readonly #output = new Set<Waiter>();
+  #outputFirst = false;
+  /** The writes that wait in `#output`, by the message that they share. */
   readonly #queued = new Map<object, { readonly writes: (() => void)[]; readonly done: Promise<void> }>();
   #resumeDue = false;
 
@@ -89,6 +96,12 @@ export class Peer {
     return payload.length < LARGE_BYTES ? !this.full : !this.link.congested || this.link.closed;
   }
 
+  /** Runs `write`, which must not throw, now or in turn with the calls. */
+  whenFree(write: () => void): void {
+    if (this.busy) this.waiting.add({ resume: write });
+    else write();
+  }
+
   /** Resolves when the link is no longer congested, and those who waited before have had their turn. */
   waitForRoom(): Promise<void> {
     return new Promise((resume) => this.#wait({ resume }));
@@ -114,8 +127,8 @@ export class Peer {
   }
 
   /** A link that is not congested will not say that it has room. */
-  #wait(waiter: { resume(): void }): void {
-    this.waiting.add(waiter);
+  #wait(waiter: Waiter): void {
+    this.#output.add(waiter);
     if (this.#resumeDue || (this.link.congested && !this.link.closed)) return;
     this.#resumeDue = true;
     queueMicrotask(() => {
@@ -126,11 +139,13 @@ export class Peer {
 
   /** The link has room, or is gone. */
   resumeWaiting(): void {
-    for (const waiter of this.waiting) {
-      if (this.link.congested && !this.link.closed) return;
-      this.waiting.delete(waiter);
-      waiter.resume();
-    }
+    this.#outputFirst = !this.#outputFirst;
+    for (const queue of this.#outputFirst ? [this.#output, this.waiting] : [this.waiting, this.#output])
+      for (const waiter of queue) {
+        if (this.link.congested && !this.link.closed) return;
+        queue.delete(waiter);
+        waiter.resume();
+      }
   }
 }
 

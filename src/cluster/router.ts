@@ -12,6 +12,7 @@ export class Providers {
   /** Those that are not draining. */
   open: readonly Peer[] = [];
   #turn = 0;
+  #withSelf: Providers | undefined;
 
   constructor(route: string) {
     this.service = serviceOf(route);
@@ -20,6 +21,13 @@ export class Providers {
   update(peers: readonly Peer[]): void {
     this.all = peers;
     this.open = peers.filter((peer) => !peer.offer.draining);
+  }
+
+  /** These and the node itself. */
+  including(self: Peer): Providers {
+    this.#withSelf ??= new Providers(`${this.service}.`);
+    this.#withSelf.update([...this.all, self]);
+    return this.#withSelf;
   }
 
   nextOf(peers: readonly Peer[]): Peer | undefined {
@@ -35,6 +43,8 @@ export interface Destination {
   readonly peer: Peer;
   /** Set if the peer must own this key. */
   readonly key: string | undefined;
+  /** A routing rule chose the peer. */
+  readonly ruled?: boolean;
 }
 
 /** Picks the node for a client's call, by its service's rule. */
@@ -64,7 +74,7 @@ export class Router {
       peers = peers.filter(({ record }) => record.type === nodeType);
     }
     const destination = rule
-      ? this.#follow(rule, this.#describe(call), providers, peers, last)
+      ? { ...this.#follow(rule, this.#describe(call), providers, peers, last), ruled: true }
       : { peer: sticky(peers, last), key: undefined };
     if (!destination.peer) throw noProvider(providers.service);
     return destination as Destination;

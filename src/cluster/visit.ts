@@ -16,6 +16,8 @@ export interface SentCall {
 export class Visit<Sent extends SentCall = SentCall> {
   /** The services that the session has called there. */
   readonly services = new Set<string>();
+  /** Those of them whose calls a routing rule sent. */
+  ruled: Set<string> | undefined;
   readonly calls: Sent[] = [];
   /** How many `pause` notices the backend has not answered. With none, all that it sent before the last has come. */
   pausing = 0;
@@ -50,6 +52,7 @@ export class Visit<Sent extends SentCall = SentCall> {
       patches: this.#patches,
       seated: this.#seated || undefined,
       formerGate: this.formerGate || undefined,
+      ruled: this.ruled && [...this.ruled],
     };
   }
 
@@ -71,6 +74,7 @@ export class Visit<Sent extends SentCall = SentCall> {
       this.#data.unpack(packed.known);
       this.#patches = packed.patches;
       this.formerGate = packed.formerGate === true;
+      this.ruled = packed.ruled && new Set(packed.ruled);
       this.setSeated(packed.seated === true);
     }
     this.peer.tell('adopt', { handle: this.handle, id: this.session.id });

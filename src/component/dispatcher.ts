@@ -56,7 +56,10 @@ export class Dispatcher implements Intake, CallOwner {
       hop || headers ? { deadline: hop?.deadline ?? Infinity, headers, claim: undefined } : undefined;
     const call = this.create(endpoint, session, incoming, this, terms);
     if (!turn) return this.enqueue(call);
+    // A call that came with its session from another gate has had the turn ahead of this gate's `onSessionOpened`.
+    const opening = session['~openings'] > 0 && turn.waiting().find((task) => !(task instanceof ClientCall));
     turn.postNext(call);
+    if (opening && turn.withdraw(opening)) turn.postNext(opening);
     call.enlist();
   }
 

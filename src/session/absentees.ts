@@ -6,7 +6,7 @@ import type { Sleeper } from '../runtime/sweep.js';
 import type { BufferBudget } from './buffer-budget.js';
 import { isClient, type ClientSession } from './client-session.js';
 import { EndedSession } from './ended-session.js';
-import { sessionLost } from './resumption.js';
+import { sessionLost, type Resumption } from './resumption.js';
 import type { SessionIndex } from './session-index.js';
 
 export function tryAgain(why: string): GameError {
@@ -40,15 +40,29 @@ export class Absentees implements Sleeper {
 
   /** The session is this gate's no more. `reason` is `MOVED` if it goes on at another. */
   onEnded(session: ClientSession, reason: CloseReason): void {
-    const { clock, limits } = this.runtime;
     this.#waiting.delete(session);
-    if (!session.resumption) return;
-    const ended = new EndedSession(session, reason, clock.now(), this.budget);
-    if (reason.code === 'DISCONNECTED' || this.#stopped) return ended.forgetOutput();
-    this.#forget(session.id);
-    this.#ended.set(session.id, ended);
-    if (this.#ended.size > limits.maxDroppedSessions) this.#forget(this.#ended.keys().next().value!);
-    if (!this.sweepSlot) this.wake(clock.now());
+    if (session.resumption)
+      this.#keep(session.id, new EndedSession(session, reason, this.runtime.clock.now(), this.budget));
+  }
+
+  /** Answers from now on for a session that ended at a gate which is stopping. */
+  '~adopt'(id: string, reason: CloseReason, connected: boolean, resumption: Resumption): void {
+    resumption.replay['~share'](this.budget['~shared']);
+    const session = { resumption, connected, expiresAt: 0, afterOutput: (action: () => void) => action() };
+    this.#keep(id, new EndedSession(session, reason, this.runtime.clock.now(), this.budget));
+  }
+
+  get '~ended'(): ReadonlyMap<string, EndedSession> {
+    return this.#ended;
+  }
+
+  #keep(id: string, ended: EndedSession): void {
+    if (ended.reason.code === 'DISCONNECTED' || this.#stopped) return ended.forgetOutput();
+    this.#forget(id);
+    this.#ended.set(id, ended);
+    if (this.#ended.size > this.runtime.limits.maxDroppedSessions)
+      this.#forget(this.#ended.keys().next().value!);
+    if (!this.sweepSlot) this.wake(ended.at);
   }
 
   wake(now: number): void {
@@ -77,7 +91,9 @@ export class Absentees implements Sleeper {
     }
     const ended = this.#ended.get(request.id);
     if (!ended || ended.moved || !ended.resumption.hasToken(request.token)) return undefined;
-    throw ended.answer(request.received) ?? tryAgain('its last output is not ready');
+    throw (
+      ended.answer(request.received, this.runtime.clock.now()) ?? tryAgain('its last output is not ready')
+    );
   }
 
   /** Whether the session left for another gate so lately that it may not have arrived. */

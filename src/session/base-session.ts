@@ -49,6 +49,8 @@ export type SessionState = 'local' | 'moving' | 'remote' | 'moved' | 'closed';
 
 /** On a backend: does for a session what only its gate can. The methods are those of `BaseSession`. */
 export interface SessionGate {
+  /** This node was the session's gate, and has handed it to another. */
+  readonly handedOver: boolean;
   transmit(message: Outgoing): Promise<void> | undefined;
   claim(uid: string): Promise<void>;
   ended(reason: CloseReason): void;

@@ -385,7 +385,10 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     if (this.#relay) return this.#relay.transmit(message);
     if (message.error && message.type === MessageType.Push && !this.dialect.traits.extended) return undefined;
     if (message.droppable) {
-      const unsentBytes = this.#nextMissed === undefined ? (this.#channel?.outbox.unsentBytes ?? Infinity) : this.resumption!.replay.bytes;
+      const unsentBytes =
+        this.#nextMissed === undefined
+          ? (this.#channel?.outbox.unsentBytes ?? Infinity)
+          : this.resumption!.replay.bytes;
       if (unsentBytes > this.host.runtime.limits.congestedBytes) return undefined;
     }
     return this.host.deliver(this, message);

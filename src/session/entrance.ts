@@ -5,7 +5,7 @@ import { ConnectionCount } from '../transport/connection-count.js';
 import type { Connection, ConnectionInfo, HttpCall, TransportHost } from '../transport/transport.js';
 import type { BufferBudget } from './buffer-budget.js';
 import { Channel, type ChannelHost } from './channel.js';
-import { served } from './client-session.js';
+import { MOVED, served } from './client-session.js';
 import { Greeter, type GreeterHost } from './greeter.js';
 import { Flusher } from './outbox.js';
 
@@ -66,7 +66,8 @@ export class Entrance implements TransportHost, ChannelHost {
 
   /** Ends every session and handshake, and resolves when their connections are gone. */
   async closeAll(timeoutMs: number): Promise<void> {
-    for (const session of this.host.index.byId.values()) served(session).end(SHUTDOWN);
+    for (const session of this.host.index.byId.values())
+      served(session).end(session['~gate']?.handedOver ? MOVED : SHUTDOWN);
     for (const channel of this.#channels) if (!channel.established) channel.onError(SHUTDOWN);
     await this.runtime.sweep.within(this.#open.idle(), timeoutMs, '', '').catch(() => {
       for (const channel of this.#channels) {

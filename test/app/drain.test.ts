@@ -94,6 +94,51 @@ test("at the deadline, a player of another worker gets the room's last push", as
   expect(results).toEqual([['draw'], ['draw']]);
 });
 
+test.each(['the match ends', 'kick', 'close'])(
+  'a player who is away for a moment gets the result before a stop: %s',
+  async (how) => {
+    const sim = simulation();
+    const { Table, contexts } = tableClass();
+    const app = await sim.app({ plugins: [rooms({ table: Table })] });
+    const client = await sim.connect(app);
+    const results = collect(await sim.clock.until<any>(matchmaker(client).create('table')), 'onResult');
+    const stopped = app.stop();
+    sim.network.partition(client);
+    sim.network.drop(client);
+    await sim.clock.advance(500);
+    contexts[0].broadcast('onResult', 'won');
+    if (how === 'the match ends') contexts[0].close();
+    else [...app.sessions][0]![how]();
+    await sim.clock.advance(3000);
+    const healedAt = sim.clock.now();
+    sim.network.heal();
+    await sim.clock.until(stopped);
+    expect(sim.clock.now() - healedAt).toBeLessThan(10_000);
+    await sim.clock.advance(100);
+    expect([results, client.closeReason.code]).toEqual([
+      ['won'],
+      { kick: 'KICKED', close: 'CLOSED' }[how] ?? 'SHUTDOWN',
+    ]);
+  },
+);
+
+test('a last push and a kick outlast the gate that had them, and do not hold its stop up', async () => {
+  const sim = simulation();
+  const gates = [await sim.gate(), await sim.gate()];
+  const client = await sim.connect(gates, { onSessionLost() {} });
+  const results = collect(client, 'onResult');
+  sim.network.partition(client);
+  sim.network.drop(client);
+  await sim.clock.advance(100);
+  const [session] = gates[0]!.sessions;
+  session!.push('onResult', 'lost');
+  session!.kick('banned');
+  await sim.clock.until(gates[0]!.stop());
+  sim.network.heal();
+  await sim.clock.advance(20_000);
+  expect([results, client.closeReason?.code, gates[1]!.sessions.size]).toEqual([['lost'], 'KICKED', 0]);
+});
+
 test('a gate that starts meanwhile takes the players that were being kept', async () => {
   const sim = simulation();
   await sim.backend(game());

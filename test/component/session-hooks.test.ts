@@ -3,6 +3,7 @@ import { simulate } from 'kumquat/testing';
 import { expect, onTestFinished, test } from 'vitest';
 import { codeOf } from '../support/rooms.js';
 import { Echo, range, serve } from '../support/server.js';
+import { simulation } from '../support/simulation.js';
 
 /** Its hooks end when `save` does. */
 @Component({ ordering: 'component' })
@@ -205,4 +206,23 @@ test('an HTTP call counts until its hooks have ended', async () => {
   open();
   expect(await call()).toBe('200 1');
   await expect.poll(() => bank.count('closed')).toBe(4);
+});
+
+test('sessions that move to and fro pile up no close hooks, and keep no newcomer out', async () => {
+  const sim = simulation();
+  const save = (event) => event === 'closed' && sim.sleep(1000);
+  const banks = [new Bank(save), new Bank(save)];
+  const gates: any[] = [];
+  for (const bank of banks)
+    gates.push(await sim.gate({ components: { bank }, limits: { maxConnections: 10 } }));
+  const clients = [await sim.connect(gates), await sim.connect(gates)];
+  for (const turn of range(100)) {
+    const [from, to] = turn % 2 ? gates.toReversed() : gates;
+    for (const session of from.sessions) from.cluster.redirect(session, to.nodeId);
+    await sim.clock.advance(100);
+  }
+  const due = banks.map((bank) => bank.count('opened') - bank.count('closed'));
+  expect(Math.max(...due)).toBeLessThan(10);
+  expect(await codeOf(sim.clock.until(sim.connect(gates[0])))).toBe('no error');
+  expect(clients.map(({ status }) => status)).toEqual(['open', 'open']);
 });

@@ -103,7 +103,7 @@ test("a join looks at no other user's reservation or seat", () => {
     const [id, uid] = [`session-${at}`, `user-${at}`];
     reservations.add({ sessionId: id, uid, options: {} }, false, false);
     counter.watch(reservations.ofSession(id), 'uid');
-    counter.watch(seating.find(id, uid) ?? seating.add({ id, uid } as any), 'uid');
+    counter.watch(seating.find(id, uid) ?? seating.add({ id, uid, '~countSeats'() {} } as any), 'uid');
   }
   expect(counter.reads).toBe(0);
   expect(reservations.find({ sessionId: 'new', uid: 'user-7', options: {} })?.sessionId).toBe('session-7');

@@ -243,7 +243,7 @@ describe('under pressure', () => {
     expect([...gates[1]!.sessions].filter(({ connected }) => connected)).toHaveLength(100);
   });
 
-  test("the replay of a session that has ended is given up like any other", async () => {
+  test('the replay of a session that has ended is given up like any other', async () => {
     const { sessions } = await crowd(21, { maxBufferedBytes: MIB });
     const [ended, ...others] = sessions;
     ended.push('last', text(400 * KIB));
