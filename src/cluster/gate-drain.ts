@@ -53,8 +53,9 @@ export class GateDrain {
     const due = staying.filter((session) => now >= (this.#invitedAt.get(session) ?? 0) + INVITE_AGAIN_MS);
     let room = MAX_OPEN_INVITES - (staying.length - due.length);
     for (const session of due) {
-      if (room-- <= 0) break;
+      if (room <= 0) break;
       if (this.#awaitsAck(session)) continue;
+      room--;
       this.#invitedAt.set(session, now);
       const gate = gates.reduce((a, b) => (a.offer.load + a.assigned <= b.offer.load + b.assigned ? a : b));
       gate.assigned++;
