@@ -5,6 +5,7 @@ import type { Calls } from '../component/invocation.js';
 import { nameLimit } from '../runtime/limits.js';
 import { WorkCount, ignore } from '../runtime/promises.js';
 import type { Arbiter } from './network.js';
+import { TurnLoans } from './turn-loans.js';
 
 const MAX_KEY_LENGTH = 256;
 /** How often a release looks for calls that have turned into streams. */
@@ -53,6 +54,7 @@ export class Claims {
   /** The claim or release of a key that is under way. One key's changes never overlap. */
   readonly #changing = new Map<string, Promise<unknown>>();
   #closed = false;
+  readonly '~loans' = new TurnLoans();
 
   constructor(
     private readonly container: Container,
@@ -78,6 +80,29 @@ export class Claims {
     const outcome = await this.#acquire(service, key);
     if (!('owner' in outcome)) void releaseUnlessUsed(outcome);
     return outcome;
+  }
+
+  /**
+   * As `~acquireForCall`, for a call that has its component's turn, and is counted in the claim that it gets. A release
+   * waits for the calls behind it, so it does not wait for a release: it joins those calls.
+   */
+  async '~acquireInTurn'(service: string, key: string): Promise<Acquired> {
+    const name = `${service}.${key}`;
+    for (;;) {
+      const claim = this.#held.get(name);
+      const change = this.#changing.get(name);
+      if (claim?.held && (!change || (claim.state === 'releasing' && !claim.toldReleased))) {
+        claim.calls.begin();
+        return claim;
+      }
+      const outcome = (await (change ?? this['~acquireForCall'](service, key))) as Acquired | undefined;
+      if (outcome && 'owner' in outcome) return outcome;
+    }
+  }
+
+  /** Resolves when the key's claim or release has ended, if one is under way. */
+  '~changeOf'(service: string, key: string): Promise<unknown> | undefined {
+    return this.#changing.get(`${service}.${key}`)?.catch(ignore);
   }
 
   async #acquire(service: string, key: string): Promise<Acquired> {
@@ -193,7 +218,11 @@ export class Claims {
   }
 
   async #hook(claim: HeldClaim, name: string): Promise<unknown> {
-    return this.container.services.find((service) => service.name === claim.service)?.method(name)?.(claim);
+    const service = this.container.services.find((one) => one.name === claim.service);
+    const hook = service?.method(name);
+    if (!service || !hook) return undefined;
+    const mayBorrow = [...service.remotes.values()].some(({ mailbox }) => mailbox);
+    return mayBorrow ? this['~loans'].runHook(() => hook(claim)) : hook(claim);
   }
 
   #bounded(claim: HeldClaim, name: string, hook: Promise<unknown>): Promise<unknown> {

@@ -4,6 +4,7 @@ import type { ResumeRequest } from '../codec/handshake.js';
 import type { CallTerms, ServedClaim } from '../component/call-terms.js';
 import type { CallOwner, ClientCall, ClientEndpoint } from '../component/client-call.js';
 import type { Tracer } from '../component/invocation.js';
+import type { Mailbox } from '../runtime/mailbox.js';
 import type { BaseSession } from '../session/base-session.js';
 import type { Incoming } from '../session/call.js';
 import type { ClientSession, ClientSessionHost } from '../session/client-session.js';
@@ -72,6 +73,9 @@ export interface Core extends ClientSessionHost {
     acquire(service: string, key: string): Promise<ServedClaim | { readonly owner: string }>;
     /** As `acquire`, but a new claim is let go again unless a call for it reaches its handler. */
     '~acquireForCall'(service: string, key: string): Promise<ServedClaim | { readonly owner: string }>;
+    '~acquireInTurn'(service: string, key: string): Promise<ServedClaim | { readonly owner: string }>;
+    '~changeOf'(service: string, key: string): Promise<unknown> | undefined;
+    readonly '~loans': { lend(mailbox: Mailbox): (onReturned: () => void) => void };
     /** The lease may be gone: stops serving every key, at once. */
     loseAll(): void;
   };

@@ -48,15 +48,14 @@ export class Remotes {
       if (request.abandoned) throw request.abandoned;
       return await new Promise<Payload>((resolve, reject) => {
         const terms = { deadline, headers: { ...headers }, claim };
-        const call = new RpcCall(this.calls, endpoint, message, terms, {
-          resolve,
-          reject,
-          sink: request.sink,
+        const caller = { resolve, reject, sink: request.sink };
+        this.claims['~loans'].startRpc(endpoint, (target) => {
+          const call = new RpcCall(this.calls, target, message, terms, caller);
+          request.onAbandoned = (reason) =>
+            reason.code === 'CANCELLED' ? call.cancel(reason) : call.abort(reason);
+          request.onTaken = (items) => call.onTaken(items);
+          return call;
         });
-        request.onAbandoned = (reason) =>
-          reason.code === 'CANCELLED' ? call.cancel(reason) : call.abort(reason);
-        request.onTaken = (items) => call.onTaken(items);
-        call.start();
       });
     } finally {
       this.calls.rpcCount--;

@@ -8,13 +8,14 @@ import {
   type ServedClaim,
 } from '../app/seam.js';
 import type { GameError } from '../codec/errors.js';
-import type { Mailbox } from '../runtime/mailbox.js';
 import { ignore, isThenable } from '../runtime/promises.js';
 import type { GuestCall } from './attachment.js';
 import { PendingClaim } from './pending-claim.js';
 
 type Steps = NonNullable<ClientEndpoint['~steps']>;
 type Verdict = { readonly message: unknown } | { readonly error: unknown };
+
+const ELSEWHERE = { owner: undefined };
 
 /** What a keyed call needs from whoever received it. */
 export interface KeyedCallHost {
@@ -27,13 +28,14 @@ export interface KeyedCallHost {
 /**
  * On a backend: a call for a key that is not served here yet. Only a call that passes decoding, `auth` and `input`
  * claims it. One that passes them as it came claims first, so its hooks see the key served. Any other runs without
- * the key, since a hook may yet log its session in or mend its body, and claims just before its handler.
+ * the key, since a hook may yet log its session in or mend its body, and claims just before its handler, in the same turn.
  */
 export class KeyedCall implements CallOwner {
   readonly #terms: { deadline: number; headers: Incoming['headers']; claim: ServedClaim | undefined };
   /** Set if the call has started, and then had to go back to its gate. */
   #bounced: { readonly owner: string | undefined } | undefined;
-  #stopWaiting = ignore;
+  /** Gives back the component's turn, if the call has lent it. */
+  #endLoan = ignore;
 
   constructor(
     private readonly host: KeyedCallHost,
@@ -50,15 +52,15 @@ export class KeyedCall implements CallOwner {
     const { host, guest, incoming } = this;
     const { session } = guest.attachment;
     const endpoint = host.core.container.handlers.get(incoming.route);
-    const steps = endpoint?.['~steps'];
-    if (!steps || host.self.draining) return host.bounce(guest, undefined);
+    const steps = endpoint?.['~steps']?.forCall(incoming);
+    if (!endpoint || !steps || host.self.draining) return host.bounce(guest, undefined);
     session.work.begin();
     try {
       const { uid } = session;
       const checking = this.#check(steps);
       const verdict = isThenable(checking) ? await checking : checking;
       if (!verdict || guest.cancelled) host.bounce(guest, undefined);
-      else if ('error' in verdict) this.#startUnclaimed(endpoint, steps, verdict, uid);
+      else if ('error' in verdict) await this.#startUnclaimed(endpoint, steps, verdict, uid);
       else if (session.thrownOut) this.#start(endpoint, ignore);
       else await this.#claimAndStart(endpoint, steps, verdict.message);
     } catch (error) {
@@ -69,7 +71,7 @@ export class KeyedCall implements CallOwner {
   }
 
   onCallFinished(call: ClientCall, next: Incoming | undefined): void {
-    this.#stopWaiting();
+    this.#endLoan();
     if (this.#bounced) this.host.bounce(this.guest, this.#bounced.owner);
     else this.guest.onCallFinished(call, next);
   }
@@ -94,23 +96,38 @@ export class KeyedCall implements CallOwner {
     }
   }
 
-  async #acquire(): Promise<ServedClaim | { readonly owner: string | undefined }> {
+  get #service(): string {
+    return serviceOf(this.incoming.route);
+  }
+
+  /** A draining node claims no key. */
+  get #mayAcquire(): boolean {
     const { core, self } = this.host;
-    const service = serviceOf(this.incoming.route);
-    if (self.draining) return core.claims.serving(service, this.key) ?? { owner: undefined };
-    return core.claims['~acquireForCall'](service, this.key);
+    return !self.draining || core.claims.serving(this.#service, this.key) !== undefined;
   }
 
   async #claimAndStart(endpoint: ClientEndpoint, steps: Steps, message: unknown): Promise<void> {
-    const outcome = await this.#acquire();
+    const { claims } = this.host.core;
+    const outcome = this.#mayAcquire ? await claims['~acquireForCall'](this.#service, this.key) : ELSEWHERE;
     if ('owner' in outcome) return this.host.bounce(this.guest, outcome.owner);
     this.#terms.claim = outcome;
-    // Only a hook could change the verdict, so without one the schema is not asked twice.
-    this.#start(endpoint, (call) => (steps.hooked() ? endpoint.run(call) : steps.handle(call, message)));
+    this.#start(endpoint, (call) =>
+      steps.hooked()
+        ? steps.prepare(call, (valid) => steps.handle(call, valid))
+        : steps.handle(call, message),
+    );
   }
 
   /** `uid` is the one that was checked. By the call's turn, `onSessionOpened` may have logged the session in. */
-  #startUnclaimed(endpoint: ClientEndpoint, steps: Steps, { error }: { error: unknown }, uid: string): void {
+  async #startUnclaimed(
+    endpoint: ClientEndpoint,
+    steps: Steps,
+    { error }: { error: unknown },
+    uid: string,
+  ): Promise<void> {
+    // Calls that came after a release began must not prolong it, nor wait for it in their component's turn.
+    const change = this.host.core.claims['~changeOf'](this.#service, this.key);
+    if (change) await change;
     const pending = (this.#terms.claim = new PendingClaim(this.key));
     this.#start(endpoint, (call) => {
       if (!steps.hooked() && call.session.uid === uid) throw error;
@@ -146,38 +163,44 @@ export class KeyedCall implements CallOwner {
       if (call.errorCode !== undefined) call.abort(call.signal.reason as GameError);
     };
     call.signal.addEventListener('abort', onAbort);
-    // `onKeyClaimed` may call this very component, so the component's turn is given up meanwhile.
-    const mailbox = call.sharedMailbox;
-    call.sharedMailbox = undefined;
-    mailbox?.release();
+    const takeTurnBack = this.#lendTurn(call);
 
-    const outcome = await this.#acquire();
-    if (!isWanted()) return undefined;
+    const { claims } = this.host.core;
+    const outcome = this.#mayAcquire ? await claims['~acquireInTurn'](this.#service, this.key) : ELSEWHERE;
+    if (!isWanted()) return 'owner' in outcome ? undefined : outcome.calls.end();
     if ('owner' in outcome) {
       this.#bounced = outcome;
       call.answered = true;
       return undefined;
     }
     // The call ends its count in whichever claim its terms then have.
-    outcome.calls.begin();
     this.#terms.claim = outcome;
     pending.settle(outcome);
-    if (mailbox) await this.#takeTurn(call, mailbox);
+    await takeTurnBack?.();
     call.signal.removeEventListener('abort', onAbort);
     return isWanted() ? steps.handle(call, message) : undefined;
   }
 
-  /** Resolves when the call has the mailbox's turn again, or has ended. */
-  #takeTurn(call: ClientCall, mailbox: Mailbox): Promise<void> {
-    return new Promise((resolve) => {
-      const start = (): void => {
-        this.#stopWaiting = ignore;
-        call.sharedMailbox = mailbox;
-        resolve();
-      };
-      const task = { nextTask: undefined, start };
-      this.#stopWaiting = () => resolve(void mailbox.withdraw(task));
-      mailbox.post(task);
-    });
+  /**
+   * What the hooks have checked must still be so in the handler, but `onKeyClaimed` may call this very component.
+   * If the call ends meanwhile, the turn passes on only when its borrowers have ended too.
+   */
+  #lendTurn(call: ClientCall): (() => Promise<void>) | undefined {
+    const mailbox = call.sharedMailbox;
+    if (!mailbox) return undefined;
+    call.sharedMailbox = undefined;
+    const recall = this.host.core.claims['~loans'].lend(mailbox);
+    const takeBack = (): Promise<void> =>
+      new Promise((resolve) => {
+        this.#endLoan = ignore;
+        recall(() => {
+          if (call.finished) mailbox.release();
+          else call.sharedMailbox = mailbox;
+          resolve();
+        });
+      });
+    // Not at once, or the next call would start in the middle of this one's end.
+    this.#endLoan = () => queueMicrotask(() => void takeBack());
+    return takeBack;
   }
 }

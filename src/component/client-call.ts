@@ -44,6 +44,8 @@ export interface ClientEndpoint extends Endpoint {
   readonly '~steps'?: {
     /** Whether an inbound hook applies to the route. */
     hooked(): boolean;
+    /** The steps for one call, which ask its schema again only if a hook has changed its body. */
+    forCall(incoming: Incoming): NonNullable<ClientEndpoint['~steps']>;
     /** Decodes and checks `auth` and `input`, with no hooks. Returns the message or a promise of it, or throws. */
     check(session: BaseSession, incoming: Incoming): unknown;
     /** As `run`, with `next` in the handler's place. */

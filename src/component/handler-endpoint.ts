@@ -10,6 +10,7 @@ import type { Session } from '../session/session.js';
 import type { ClientCall, ClientEndpoint, MailboxOf } from './client-call.js';
 import type { Ordering } from './decorators.js';
 import { keyLost, type Endpoint, type ServedClaim } from './call-terms.js';
+import { rememberVerdict } from './remembered-input.js';
 
 export interface HandlerParts {
   readonly ordering: Ordering;
@@ -40,6 +41,7 @@ export class HandlerEndpoint implements ClientEndpoint {
   readonly #service: string;
   readonly '~steps': NonNullable<ClientEndpoint['~steps']> = {
     hooked: () => this.parts.hooks['~appliesTo'](this.route),
+    forCall: (incoming) => this.#forCall(incoming)['~steps'],
     check: (session, incoming) => this.#validate(session, this.#decode(incoming)),
     prepare: (call, next) => this.#run(call, next),
     handle: (call, message) => {
@@ -67,6 +69,15 @@ export class HandlerEndpoint implements ClientEndpoint {
 
   run(call: ClientCall): unknown {
     return this.#run(call, undefined);
+  }
+
+  #forCall(incoming: Incoming): HandlerEndpoint {
+    const { parts } = this;
+    if (!parts.input.validate) return this;
+    // A decoded body can be a view of these bytes, which a hook may change in place.
+    const body = Uint8Array.prototype.slice.call(incoming.body);
+    const validate = rememberVerdict(parts.input.validate, () => this.#decode({ ...incoming, body }));
+    return new HandlerEndpoint(this, { ...parts, input: { ...parts.input, validate } });
   }
 
   #run(call: ClientCall, next: Next): unknown {

@@ -19,6 +19,7 @@ function tableOf(ordering?: 'component') {
     app;
     events: string[] = [];
     loading: (() => unknown) | undefined;
+    unloading: (() => unknown) | undefined;
     opening: ((session) => unknown) | undefined;
     slowly = slowly;
     init(app) {
@@ -39,6 +40,9 @@ function tableOf(ordering?: 'component') {
     @Remote() count() {
       return 1;
     }
+    @Remote() note({ text }) {
+      this.events.push(text);
+    }
     @Remote() hold({ ms }) {
       return new Promise((resolve) => this.app.timers.after(ms, () => resolve(1)));
     }
@@ -51,6 +55,7 @@ function tableOf(ordering?: 'component') {
     }
     onKeyReleased({ key }) {
       this.events.push(`released ${key}`);
+      return this.unloading?.();
     }
   }
   return new Table();
@@ -100,11 +105,18 @@ describe.each([false, true])('with an inbound hook: %s', (hooked) => {
   });
 });
 
-test('without hooks a schema is asked once, whatever it says', async () => {
-  const { table, stranger } = await start();
+test.each([false, true])('a schema is asked once, whatever it says, with a hook: %s', async (hooked) => {
+  const { app, table, stranger } = await start();
+  if (hooked) app.pipeline.inbound.add(() => {});
   expect(await codeOf(stranger.request('table.book', {}))).toBe('BAD_REQUEST');
   expect(await stranger.request('table.book', { seat: 2 })).toBe(2);
   expect(table.slowly).toHaveBeenCalledTimes(2);
+});
+
+test('a schema is asked again about a body that a hook has changed in place', async () => {
+  const { app, stranger } = await start();
+  app.pipeline.inbound.add(({ body }: any) => body.seat--);
+  expect(await codeOf(stranger.request('table.book', { seat: 1 }))).toBe('BAD_REQUEST');
 });
 
 test('a schema that never answers costs only its own call', async () => {
@@ -141,12 +153,12 @@ describe('a call whose hook logs its session in', () => {
   async function startWithLogin() {
     const game = await start('component');
     const seen: any[] = [];
-    const login = ({ session, call }) => {
+    const login = ({ session, call, body: message }: any) => {
       seen.push({ claim: call.claim, key: call.claim.key, held: call.claim.held });
       session.data.visits = (session.data.visits ?? 0) + 1;
-      return session.bind('ada');
+      return session.bind(message?.uid ?? 'ada');
     };
-    game.app.pipeline.inbound.add(login);
+    game.app.pipeline.inbound.add(login, { service: 'table' });
     return { ...game, seen, login };
   }
 
@@ -169,6 +181,58 @@ describe('a call whose hook logs its session in', () => {
     await sim.clock.advance(400);
     expect(table.events).toEqual(['claimed a']);
     expect(await sim.clock.until(reply)).toEqual({ key: 'a', held: true });
+  });
+
+  test("lets no other client's call in between its hook and its handler", async () => {
+    const { sim, app, table, stranger, connect, sleep } = await startWithLogin();
+    @Component({ ordering: 'component' })
+    class Bank {
+      @Handler() pay() {
+        return app.rpc<any>('table').note({ text: 'paid' });
+      }
+      @Remote() async load() {
+        await sleep(50);
+        await app.rpc<any>('table').note({ text: 'loaded' });
+      }
+    }
+    await app.register('bank', new Bank());
+    await sim.clock.advance(100);
+    app.pipeline.inbound.add(() => table.events.push('hook'), { service: 'table' });
+    table.loading = () =>
+      app
+        .rpc<any>('bank')
+        .load()
+        .then(() => sleep(100));
+    const [second, third] = [await connect(), await connect('cy')];
+    const replies = [stranger.request('table.sit'), second.request('table.sit', { uid: 'bob' })];
+    await sim.clock.advance(10);
+    await sim.clock.until(Promise.all([...replies, third.request('bank.pay')]));
+    expect(table.events.slice(0, 4)).toEqual(['hook', 'claimed a', 'loaded', 'sit ada']);
+    expect(table.events.filter((event) => event === 'hook')).toHaveLength(2);
+  });
+
+  test.each(['claim', 'release'])('lends its turn to a %s that began while it was queued', async (change) => {
+    const { sim, app, table, stranger } = await startWithLogin();
+    table.opening = () => void app.rpc<any>('table').hold({ ms: 100 });
+    const reply = stranger.request('table.sit');
+    await sim.clock.advance(10);
+    table[change === 'claim' ? 'loading' : 'unloading'] = () => app.rpc<any>('table').count();
+    void app.claim('table', 'a').then((claim) => change === 'release' && claim!.release());
+    expect(await sim.clock.until(reply)).toEqual({ key: 'a', held: true });
+    table.unloading = undefined;
+  });
+
+  test('does not wait for a release that waits for the calls behind it', async () => {
+    const { sim, app, table, stranger } = await startWithLogin();
+    table.opening = () => void app.rpc<any>('table').hold({ ms: 100 });
+    const reply = stranger.request('table.sit');
+    await sim.clock.advance(10);
+    const claim = await app.claim('table', 'a');
+    const behind = app.rpc<any>('table', { key: 'a' }).count();
+    claim!.release();
+    await sim.clock.until(Promise.all([reply, behind]));
+    await sim.clock.advance(1000);
+    expect(table.events).toEqual(['claimed a', 'sit ada', 'released a']);
   });
 
   test.each([
