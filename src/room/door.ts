@@ -19,6 +19,7 @@ export function reserve(room: LiveRoom, guest: Guest, founder: boolean, onlyBack
   const seat = room.seating.find(guest.sessionId, guest.uid);
   if (room.closed || room.failure || (onlyBack && !seat)) throw roomNotFound();
   expectNotSeated(seat, guest);
+  if (seat && guest.unlessSeated) throw new Turnaway('ALREADY_IN_ROOM', 'The user has a seat in the room');
   const former = room.reservations.find(guest);
   if (guest.unlessPresent && former && former.sessionId !== guest.sessionId) throw inAnotherSession();
   const others = room.taken - (former && !former.returning ? 1 : 0);

@@ -14,11 +14,20 @@ import type { RoomType } from './room-type.js';
 
 /** A session's calls keep their order, so this holds it to four guesses of a code a second. */
 const MISS_DELAY_MS = 250;
+/** Of one `joinOrCreate`. Each takes two of `limits.maxHops`. */
+export const MAX_TRIES = 3;
 
 /** A `joinOrCreate` to repeat if the room turns the player away. */
 export interface Repeat extends JoinRequest {
   tries?: number;
   pass?: Pass | undefined;
+  /** The rooms that have refused to give the user's seat back. */
+  refusedBy?: string[];
+}
+
+/** A client can send any `Repeat`, but gains nothing by passing over its own seats. */
+export function refusalsIn({ refusedBy }: Repeat): string[] {
+  return Array.isArray(refusedBy) ? refusedBy.slice(0, MAX_TRIES) : [];
 }
 
 /** The body of `$enter`. */
@@ -69,7 +78,9 @@ export class Joins {
       : await this.#requests.guest(session, options, call);
     const pass =
       guest.admitted && this.#passes.write(this.peers.ownTag, session, request.options, guest.admitted);
-    const placing: Placing = { guest, filter: request.filter };
+    const refusedBy = refusalsIn(request);
+    const newSeatOnly = refusedBy.length > 0 && (request as Repeat).tries === MAX_TRIES - 1;
+    const placing: Placing = { guest, filter: request.filter, refusedBy, newSeatOnly };
     const kept = keptSeats.matchmakerLooks ? undefined : await keptSeats.book(placing);
     const listing = kept ?? (await this.#ask<Listing>('$place', placing));
     this.#enter(call, listing, { sync: request.sync, again: { ...request, pass } });

@@ -14,6 +14,9 @@ const ASK_TIMEOUT_MS = 2000;
 export interface Placing {
   readonly guest: Guest;
   readonly filter: RoomFilter;
+  /** The rooms that have refused to give the user's seat back in this call. */
+  readonly refusedBy?: readonly string[];
+  readonly newSeatOnly?: boolean;
 }
 
 /** Finds the seat that a room keeps for a user. The matchmaker knows whom to ask, and any other node asks all. */
@@ -40,8 +43,8 @@ export class KeptSeats {
   }
 
   /** Reserves the seat, and resolves to its room. */
-  async book({ guest, filter }: Placing): Promise<Listing | undefined> {
-    if (guest.uid === '') return undefined;
+  async book({ guest, filter, refusedBy = [], newSeatOnly }: Placing): Promise<Listing | undefined> {
+    if (guest.uid === '' || newSeatOnly) return undefined;
     // Then the user's other sessions have ended, even if a room has not heard of that yet.
     const onlyLogin = this.core.network['~singleLogin'] ?? !this.core['~multipleLogins'];
     const asked = this.#nodesToAsk(guest.uid, onlyLogin).map((node) => ({
@@ -50,7 +53,9 @@ export class KeptSeats {
     }));
     const guests = [{ ...guest, unlessPresent: !onlyLogin }];
     for (const { node, rooms } of asked) {
-      for (const { id } of (await rooms).filter((info) => fits(info, filter))) {
+      for (const { id } of (await rooms).filter(
+        (info) => fits(info, filter) && !refusedBy.includes(info.id),
+      )) {
         const { listing, refusal } = await this.peers.book(node, { id, guests, onlyBack: true });
         if (listing && !refusal) return listing;
       }

@@ -1,12 +1,15 @@
 import type { Call, Session } from '../app/index.js';
 import type { Runtime } from '../app/seam.js';
 import { GameError } from '../codec/errors.js';
-import { QUIET_MS, type ListChange, type RoomInfo } from '../codec/room-protocol.js';
+import { QUIET_MS, type ListChange, type RoomFilter, type RoomInfo } from '../codec/room-protocol.js';
+import type { QueueOptions } from './decorator.js';
 import type { Directory } from './directory.js';
+import type { HeldAdmissions } from './held-admissions.js';
 import type { Listing } from './listing.js';
 import type { Peers } from './peers.js';
 import type { Application } from './queue.js';
 import { Requests } from './requests.js';
+import type { Guest } from './reservations.js';
 import type { RoomType } from './room-type.js';
 import { ListMap } from './roster.js';
 import { nameSetting, type Settings } from './settings.js';
@@ -27,6 +30,7 @@ export class Lobby {
     private readonly type: RoomType,
     private readonly peers: Peers,
     private readonly directory: Directory,
+    private readonly admissions: HeldAdmissions,
     private readonly settings: Settings,
   ) {
     this.#requests = new Requests(runtime, type);
@@ -37,7 +41,30 @@ export class Lobby {
     const { queue, name } = this.type;
     if (!queue) throw new GameError('FORBIDDEN', `Rooms of "${name}" have no "queue"`);
     const request = this.#requests.read(message);
-    const guest = await this.#requests.guest(session, await this.#requests.options(request), call);
+    // A schema or `admit` may change the options in place.
+    const asked = { filter: request.filter, options: structuredClone(request.options) };
+    const options = await this.#requests.options(request);
+    const admitted = this.type.options.admit && (await this.admissions.take(session, asked));
+    const guest = admitted
+      ? { sessionId: session.id, uid: session.uid, options, admitted }
+      : await this.#requests.guest(session, options, call);
+    try {
+      yield* this.#wait(session, call, queue, guest, request.filter);
+    } catch (error) {
+      // The client will open the stream again, for what is still the same `queue()`.
+      if (guest.admitted && (error as GameError).code === 'UNAVAILABLE')
+        await this.admissions.hold(session, asked, guest.admitted);
+      throw error;
+    }
+  }
+
+  async *#wait(
+    session: Session,
+    call: Call,
+    queue: Required<QueueOptions>,
+    guest: Guest,
+    filter: RoomFilter,
+  ): AsyncGenerator<{ id?: string }> {
     const rating = await queue.rating(session);
     if (!Number.isFinite(rating))
       throw this.type.mistake('the queue\'s "rating" must return a finite number');
@@ -45,7 +72,7 @@ export class Lobby {
     const since = clock.now();
     const apply = (): Application => ({
       guest,
-      filter: request.filter,
+      filter,
       rating,
       waitedMs: clock.now() - since,
     });

@@ -8,12 +8,10 @@ import type { Mailbox } from '../runtime/mailbox.js';
 import { isThenable } from '../runtime/promises.js';
 import { Turnaway, enter, roomNotFound } from './door.js';
 import type { Host } from './host.js';
-import type { Entering } from './joins.js';
+import { MAX_TRIES, refusalsIn, type Entering } from './joins.js';
 import type { LiveRoom } from './live-room.js';
 import type { Seat } from './seat.js';
 
-/** Each try takes two of `limits.maxHops`. */
-const MAX_TRIES = 3;
 const LEFT: CloseReason = { code: 'LEFT', message: 'The player left the room' };
 
 const notInRoom = (): GameError =>
@@ -59,16 +57,21 @@ export class Members {
 
   async enter(message: unknown, call: ClientCall): Promise<Welcome> {
     const { sync, again } = (isRecord(message) ? message : {}) as Entering;
+    const room = this.#roomOf(call);
+    // The caller asked for any room, so one that will not have them back must not keep them from the others.
+    const kept = room?.reservations.ofSession(call.session.id)?.returning ? room.id : undefined;
     try {
-      const room = this.#roomOf(call);
       if (!room) throw roomNotFound();
       return await enter(room, call.session, sync, call.signal);
     } catch (error) {
       const tries = Number(again?.tries ?? 0) + 1;
-      if (!(error instanceof Turnaway && again && tries < MAX_TRIES) || call.answered) throw error;
+      if (!((kept || error instanceof Turnaway) && again && tries < MAX_TRIES) || call.answered) throw error;
       const { core, type } = this.host;
       const admitter = core.network.providersOf(type.name).find(({ tag }) => tag === again.pass?.node);
-      return call.forward(withAddress(admitter?.tag, `${type.name}.$joinOrCreate`), { ...again, tries });
+      const refusedBy = [...refusalsIn(again), ...(kept ? [kept] : [])];
+      // A node of the first release would not pass `refusedBy` on.
+      const node = admitter?.tag ?? (refusedBy.length > 0 ? core.network.tag : undefined);
+      return call.forward(withAddress(node, `${type.name}.$joinOrCreate`), { ...again, tries, refusedBy });
     }
   }
 

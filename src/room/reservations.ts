@@ -16,6 +16,8 @@ export interface Guest {
   readonly admitted?: Admitted;
   /** The user's seat is not to be taken from a session that is playing. */
   readonly unlessPresent?: boolean;
+  /** A room that keeps a seat for the user will not do. */
+  readonly unlessSeated?: boolean;
 }
 
 export interface Reservation extends Guest {

@@ -3,6 +3,7 @@ import { addMethod, type Addressed, type BaseSession, type ClientCall, type Core
 import { isProtobufType } from '../codec/protobuf.js';
 import { QUIET_MS } from '../codec/room-protocol.js';
 import { Directory } from './directory.js';
+import { HeldAdmissions, type Held } from './held-admissions.js';
 import { Host } from './host.js';
 import { Joins } from './joins.js';
 import { KeptSeats, type Placing } from './kept-seats.js';
@@ -30,6 +31,7 @@ export class RoomService implements Addressed {
   readonly #reporter: Reporter;
   readonly #matchmaker: Matchmaker;
   readonly #keptSeats: KeptSeats;
+  readonly #admissions: HeldAdmissions;
   readonly #joins: Joins;
   readonly #lobby: Lobby;
   readonly #members: Members;
@@ -54,7 +56,8 @@ export class RoomService implements Addressed {
     this.#joins = new Joins(core.runtime, type, this.peers, this.#matchmaker, this.#keptSeats);
     this.queue =
       type.queue && new Queue(clock, type.queue, settings, (order) => this.#matchmaker.create(order));
-    this.#lobby = new Lobby(core.runtime, type, this.peers, this.directory, settings);
+    this.#admissions = new HeldAdmissions(clock, this.peers, settings.maxQueuedPlayers);
+    this.#lobby = new Lobby(core.runtime, type, this.peers, this.directory, this.#admissions, settings);
     this.#members = new Members(this.host);
     this.#addLobbyRoutes();
     this.#addMemberRoutes();
@@ -69,11 +72,12 @@ export class RoomService implements Addressed {
     this.#onNodesChanged();
   }
 
-  drain(waitMs: number): Promise<void> {
+  async drain(waitMs: number): Promise<void> {
     this.#lobby.drain();
     // By the next microtask the cluster has begun to drain too, and names another matchmaker.
     queueMicrotask(() => this.queue?.dismiss(true));
-    return this.host.drain(waitMs);
+    const handingOver = Promise.resolve().then(() => this.#admissions.handOver());
+    await Promise.all([handingOver, this.host.drain(waitMs)]);
   }
 
   /** For a service that is unregistered. When the app stops, it has drained before. */
@@ -103,6 +107,7 @@ export class RoomService implements Addressed {
     const { peers } = this;
     this.#reporter.onNodesChanged();
     this.#keptSeats.onNodesChanged();
+    void this.#admissions.handOver();
     if (this.queue?.size && peers.all.length > 0 && peers.matchmaker.tag !== peers.ownTag)
       this.queue.dismiss(false);
   };
@@ -158,11 +163,13 @@ export class RoomService implements Addressed {
     remote('$book', (booking: Booking) => this.host.book(booking));
     remote('$seats', (guest: Guest) => this.host.seatsOf(guest));
     remote('$order', (order: Order) => matchmaker.create(order));
-    remote(
-      '$place',
-      async (placing: Placing) =>
-        (await this.#keptSeats.book(placing)) ?? matchmaker.joinOrCreate(placing.guest, placing.filter),
-    );
+    remote('$place', async (placing: Placing) => {
+      const { guest, filter, refusedBy } = placing;
+      const kept = await this.#keptSeats.book(placing);
+      return (
+        kept ?? matchmaker.joinOrCreate(refusedBy?.length ? { ...guest, unlessSeated: true } : guest, filter)
+      );
+    });
     remote('$find', ({ guest, id, onlyBack }: { guest: Guest; id: string; onlyBack: boolean }) =>
       matchmaker.joinById(guest, id, onlyBack),
     );
@@ -171,6 +178,9 @@ export class RoomService implements Addressed {
     if (!queue) return;
     const timeout = this.type.queue!.timeoutMs + this.#core.runtime.limits.handlerTimeoutMs;
     remote('$wait', (application: Application, call) => queue.wait(application, call.signal), timeout);
+    if (!this.type.options.admit) return;
+    remote('$holdAdmissions', (all: Held[]) => all.forEach((held) => this.#admissions.holdHere(held)));
+    remote('$takeAdmission', (key: string) => this.#admissions.takeHere(key));
   }
 
   #handler(name: string, options: HandlerOptions, handle: Handle): void {

@@ -154,3 +154,72 @@ test("a room's own node runs admit if the node that heard the call has none", as
   await lobby.joinById('table', id, { options: { password: 'fig' } });
   expect(game.local()).toMatchObject([{ id, playerCount: 2 }]);
 });
+
+describe('a player in the queue whose ticket is good once', () => {
+  async function queued(shape: (typeof SHAPES)[number]) {
+    const asked: string[] = [];
+    const admit = (_session, { ticket }) =>
+      asked.push(ticket) === asked.indexOf(ticket) + 1 ? ticket : false;
+    const joined: string[] = [];
+    @Room({ queue: { size: 2 }, admit })
+    class Table {
+      onJoin = (_player, _options, ticket) => joined.push(ticket);
+    }
+    const game = await simulated(shape, Table, {}, { table: { pick: 'roundRobin' } });
+    const { sim, player, gates } = game;
+    const ada = await player('ada');
+    const queue = ({ lobby }, ticket, signal?) =>
+      codeOf(lobby.queue('table', { options: { ticket }, signal }));
+    const controller = new AbortController();
+    const waiting = queue(ada, 'a', controller.signal);
+    await sim.clock.advance(1000);
+    const expectMatch = async () => {
+      await sim.clock.advance(5000);
+      const bob = await player('bob', gates.at(-1));
+      const codes = await sim.clock.until(Promise.all([waiting, queue(bob, 'b')]));
+      expect([codes, asked, joined.toSorted()]).toEqual([
+        ['no error', 'no error'],
+        ['a', 'b'],
+        ['a', 'b'],
+      ]);
+      expect(await queue(ada, 'a')).toBe('FORBIDDEN');
+    };
+    return { ...game, ada, queue, controller, expectMatch };
+  }
+
+  test.each(SHAPES)('is admitted once across drops, with %s', async (shape) => {
+    const { sim, ada, expectMatch } = await queued(shape);
+    for (const _ of range(3)) {
+      sim.network.drop(ada);
+      await sim.clock.advance(3000);
+    }
+    await expectMatch();
+  });
+
+  test.each(SHAPES.slice(1))('is admitted once when its gate stops, with %s', async (shape) => {
+    const { gates, expectMatch } = await queued(shape);
+    void gates[0].stop();
+    await expectMatch();
+  });
+
+  test.each([false, true])('is admitted once while two matchmakers drain, away: %s', async (away) => {
+    const { sim, ada, hosts, expectMatch } = await queued('gates and backends');
+    if (away) {
+      sim.network.partition(ada);
+      sim.network.drop(ada);
+    }
+    for (const host of hosts.slice(0, 2)) {
+      await sim.clock.advance(1000);
+      await sim.clock.until(host.stop());
+    }
+    sim.network.heal();
+    await expectMatch();
+  });
+
+  test('is asked again after leaving the queue', async () => {
+    const { sim, ada, queue, controller } = await queued('one process');
+    controller.abort();
+    await sim.clock.advance(0);
+    expect(await queue(ada, 'a')).toBe('FORBIDDEN');
+  });
+});

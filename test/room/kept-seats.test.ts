@@ -1,3 +1,4 @@
+import { GameError } from 'kumquat';
 import { describe, expect, test, vi } from 'vitest';
 import { codeOf, tableClass } from '../support/rooms.js';
 import { range } from '../support/server.js';
@@ -47,6 +48,37 @@ describe.each(SHAPES)('joinOrCreate after a reload, with %s', (shape) => {
     contexts[0].metadata = { map: 'lava' };
     expect(await join({ map: 'lava' })).toBe(ice);
     expect([ice, sand]).not.toContain(await join({ map: 'ice' }));
+  });
+
+  test.each([1, 2, 3])('gives a new seat if onAuth refuses %i kept ones, which stay kept', async (count) => {
+    const admit = vi.fn();
+    const onAuth = (room, _session, { password }) => !room.joinCode || password === 'fig';
+    const { Table } = tableClass({ admit }, { onAuth });
+    const { player } = await simulated(shape, Table, {}, { table: { pick: 'roundRobin' } });
+    const options = { password: 'fig' };
+    const page = await player('ada');
+    const kept: any[] = [];
+    for (const _ of range(count)) kept.push(await page.lobby.create('table', { private: true, options }));
+    await page.close();
+    admit.mockClear();
+    const { lobby } = await player('ada');
+    expect(kept.map(({ id }) => id)).not.toContain((await lobby.joinOrCreate('table')).id);
+    expect(admit).toHaveBeenCalledTimes(1);
+    for (const { id, playerId } of kept)
+      expect(await lobby.joinById('table', id, { options })).toMatchObject({ playerId });
+  });
+
+  test('passes over an open room whose onAuth throws at a user who comes back', async () => {
+    const onAuth = (room) => {
+      if (room.metadata.started) throw new GameError('STARTED');
+    };
+    const { Table, contexts } = tableClass({}, { onAuth });
+    const { player } = await simulated(shape, Table);
+    const { id } = await (await player('ada')).lobby.joinOrCreate('table');
+    contexts[0].metadata = { started: true };
+    const { lobby } = await player('ada');
+    expect((await lobby.joinOrCreate('table')).id).not.toBe(id);
+    expect(await codeOf(lobby.joinById('table', id))).toBe('STARTED');
   });
 
   test('gives a session that is in a room another', async () => {
