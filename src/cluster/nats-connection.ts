@@ -2,7 +2,7 @@ import type { NatsConnection, NodeConnectionOptions } from '@nats-io/transport-n
 import { ignore } from '../runtime/promises.js';
 import { messageOf } from '../codec/errors.js';
 import type { LinkSettings } from './link/wire.js';
-import { DEFAULT_SERVERS, type NatsOptions } from './nats-options.js';
+import { seedsOf, type NatsOptions } from './nats-options.js';
 import { natsTls } from './nats-tls.js';
 import { loadNats } from './optional.js';
 
@@ -25,6 +25,9 @@ async function flushAndClose(connection: NatsConnection): Promise<void> {
   await connection.close();
 }
 
+const isNameMismatch = (error: unknown): boolean =>
+  (error as { code?: unknown } | undefined)?.code === 'ERR_TLS_CERT_ALTNAME_INVALID';
+
 export interface NatsEvents {
   /** The server of `connection` is lost. */
   onDown(): void;
@@ -45,6 +48,8 @@ export class Nats {
   /** The server of `connection` has announced lame duck mode, and no other has been reached since. */
   lame = false;
   #settings!: LinkSettings;
+  /** A server has started TLS, whether or not the options ask for it. */
+  #tlsOffered = false;
   #seeking = false;
   #stopped = false;
 
@@ -61,6 +66,10 @@ export class Nats {
       try {
         this.connection = await this.#connect();
       } catch (cause) {
+        if (!this.#tlsOffered && isNameMismatch(cause)) {
+          this.#tlsOffered = true;
+          continue;
+        }
         const text = `Cannot connect to NATS: ${messageOf(cause)}`;
         if (this.#stopped || /authoriz|authentic/i.test(text)) throw new Error(text, { cause });
         runtime.log.limited('warn', 'nats', {}, text);
@@ -96,12 +105,12 @@ export class Nats {
     const { connect } = await loadNats();
     const { keepaliveMs } = this.#settings;
     return connect({
-      servers: [...(this.options.servers ?? DEFAULT_SERVERS)],
+      servers: seedsOf(this.options),
       reconnectTimeWait: RETRY_MS,
       timeout: Math.ceil(keepaliveMs),
       pingInterval: Math.ceil(keepaliveMs / 2),
       ...this.options.connection,
-      ...natsTls(this.options),
+      ...natsTls(this.options, this.#tlsOffered),
       maxReconnectAttempts: -1,
       ignoreAuthErrorAbort: true,
       ...more,
@@ -111,7 +120,9 @@ export class Nats {
   async #follow(connection: NatsConnection): Promise<void> {
     const { log } = this.#settings.runtime;
     const checkLame = (): void => {
-      this.lame = connection.info?.ldm === true;
+      const { info } = connection;
+      this.#tlsOffered = info?.tls_required === true || info?.tls_available === true;
+      this.lame = info?.ldm === true;
       void this.#seek();
     };
     checkLame();
@@ -169,10 +180,9 @@ export class Nats {
   /** The lame server comes last, since the client forgets for good a server that fails before its first success. */
   #candidates(): string[] {
     const more: NodeConnectionOptions = this.options.connection ?? {};
-    const given = [more.servers ?? this.options.servers ?? DEFAULT_SERVERS].flat();
     const announced = more.ignoreClusterUpdates ? [] : (this.connection!.info?.connect_urls ?? []);
     const lame = this.connection!.getServer();
-    return [...new Set([...given, ...announced])]
+    return [...new Set([...seedsOf(this.options), ...announced])]
       .map((server) => ({ server, rank: server.endsWith(lame) ? 1 : more.noRandomize ? 0 : Math.random() }))
       .sort((a, b) => a.rank - b.rank)
       .map(({ server }) => server);

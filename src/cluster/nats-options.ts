@@ -13,3 +13,8 @@ export const NATS_RULES: rules.Rules<NatsOptions> = {
   connection: rules.anObject,
 };
 export const DEFAULT_SERVERS = ['127.0.0.1:4222'];
+
+/** The servers that are given, as opposed to those that their cluster announces. */
+export function seedsOf({ servers = DEFAULT_SERVERS, connection }: NatsOptions): string[] {
+  return [(connection?.servers as string | string[] | undefined) ?? servers].flat();
+}

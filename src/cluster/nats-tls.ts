@@ -1,20 +1,39 @@
-import { isIP } from 'node:net';
-import { checkServerIdentity, type ConnectionOptions } from 'node:tls';
-import { DEFAULT_SERVERS, type NatsOptions } from './nats-options.js';
+import { isIP, type Socket } from 'node:net';
+import { checkServerIdentity, type ConnectionOptions, type PeerCertificate } from 'node:tls';
+import { seedsOf, type NatsOptions } from './nats-options.js';
 
 /**
- * The `tls` option for the NATS client. That client does not tell TLS which IP address it has dialled, and older
- * versions of Node then expect a certificate for "localhost". This also accepts one for an address in `servers`.
+ * The `tls` option for the NATS client, with which a certificate must name what was dialled. For an IP address it may
+ * name a seed's host instead, as the client allows for the servers that a cluster announces.
+ *
+ * The option also makes the client insist on TLS, so there is none unless TLS is asked for or `offered` by the server.
  */
-export function natsTls({ servers = DEFAULT_SERVERS, connection }: NatsOptions): { tls?: object } {
-  const tls = connection?.tls as ConnectionOptions | null | undefined;
-  const addresses = servers.map(hostOf).filter((host) => isIP(host));
-  if (!tls || typeof tls !== 'object' || tls.servername || tls.host || addresses.length === 0) return {};
-  const check: typeof checkServerIdentity = (name, certificate) =>
-    name === 'localhost' && addresses.some((address) => !checkServerIdentity(address, certificate))
+export function natsTls(options: NatsOptions, offered = false): { tls?: object } {
+  const seeds = seedsOf(options);
+  const given = options.connection?.tls as ConnectionOptions | boolean | null | undefined;
+  if (given === null || !(given || offered || seeds.some((seed) => /^tls:\/\//i.test(seed)))) return {};
+  const tls = typeof given === 'object' ? given : {};
+  if (tls.servername) return {};
+  const checkName = tls.checkServerIdentity ?? checkServerIdentity;
+  const seedNames = seeds.map(hostOf).filter((host) => !isIP(host));
+
+  function check(this: ConnectionOptions | undefined, name: string, certificate: PeerCertificate) {
+    const dialled = dialledHost(name, this);
+    const error = checkName(dialled, certificate);
+    return error && isIP(dialled) && seedNames.some((seed) => !checkName(seed, certificate))
       ? undefined
-      : checkServerIdentity(name, certificate);
-  return { tls: { checkServerIdentity: check, ...tls } };
+      : error;
+  }
+  return { tls: { ...tls, checkServerIdentity: check } };
+}
+
+/**
+ * The client does not tell TLS which IP address it has dialled, and older versions of Node then say "localhost". They
+ * call the check as a method of the connection's options, which have the socket.
+ */
+function dialledHost(name: string, options: ConnectionOptions | undefined): string {
+  if (name !== 'localhost' || options?.servername || options?.host) return name;
+  return (options?.socket as Socket | undefined)?.remoteAddress ?? name;
 }
 
 /** A server is a host, with or without a scheme and a port. */

@@ -1,9 +1,12 @@
+import dns from 'node:dns';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect as connectNats } from '@nats-io/transport-node';
 import { natsBus, natsLinks } from 'kumquat/cluster';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { readField } from '../../src/cluster/link/frame-writer.js';
 import { LinkSet } from '../../src/cluster/link/link-set.js';
+import { Nats } from '../../src/cluster/nats-connection.js';
+import { OPENSSL, certificate } from '../support/certificate.js';
 import { linkSettings } from '../support/link-settings.js';
 import { freePort, launch, scratch } from '../support/processes.js';
 import { latch, range } from '../support/server.js';
@@ -157,6 +160,57 @@ async function rollingRestart(servers) {
     for (const one of servers) await one.ready();
   }
 }
+
+/** A seed on 127.0.0.1 that announces a server on 127.0.0.2. Each has a certificate with the given names. */
+async function tlsPair(...names: string[]) {
+  const [ports, routes] = [
+    [await freePort(), await freePort()],
+    [await freePort(), await freePort()],
+  ];
+  const certificates = names.map((one) => certificate(one));
+  const servers = certificates.map(({ certFile, keyFile }, at) => {
+    const conf = [
+      `listen: 127.0.0.${at + 1}:${ports[at]}, lame_duck_grace_period: "25s", lame_duck_duration: "30s"`,
+      `tls { cert_file: "${certFile}", key_file: "${keyFile}", timeout: 10 }`,
+      `cluster { name: c, listen: 127.0.0.1:${routes[at]}, routes: ["nats://127.0.0.1:${routes[1 - at]}"] }`,
+    ];
+    return launch(NATS!, ['-c', `${scratch({ conf: conf.join('\n') })}/conf`]);
+  });
+  for (const server of servers) await server.printed(/Server is ready/);
+  return { seed: servers[0]!, ports, ca: certificates.map(({ cert }) => cert) };
+}
+
+describe.skipIf(!NATS || !OPENSSL || process.platform !== 'linux')(
+  'with TLS and one seed',
+  { timeout: 60_000 },
+  () => {
+    test.each([
+      ['moves to', 'nats.test', 'DNS:nats.test', 'DNS:nats.test'],
+      ['moves to', 'nats.test', 'DNS:nats.test', 'IP:127.0.0.2'],
+      ['moves to', '127.0.0.1', 'IP:127.0.0.1', 'IP:127.0.0.2'],
+      ['refuses', 'nats.test', 'DNS:nats.test', 'DNS:other.test,DNS:localhost'],
+      ['refuses', '127.0.0.1', 'IP:127.0.0.1', 'IP:127.0.0.1,IP:127.0.0.3,DNS:localhost'],
+    ])('a node %s an announced server, from %s with %s to %s', async (outcome, host, ...names) => {
+      const lookup = vi.spyOn(dns, 'lookup').mockImplementation(((name, options, answer = options) => {
+        const address = name === 'nats.test' ? '127.0.0.1' : name;
+        process.nextTick(answer, null, options.all ? [{ address, family: 4 }] : address, 4);
+      }) as never);
+      onTestFinished(() => lookup.mockRestore());
+      const { seed, ports, ca } = await tlsPair(...names);
+      const [settings, result] = [linkSettings({ keepaliveMs: 20_000 }), latch<string>()];
+      settings.runtime.log.limited = (level) => void (level === 'warn' && result.open('refuses'));
+      const nats = new Nats(
+        { servers: [`${host}:${ports[0]}`], connection: { tls: { ca } } },
+        { onDown() {}, onMove: () => result.open('moves to'), onMoveEnd() {} },
+      );
+      onTestFinished(() => nats.stop());
+      const connection = await nats.start(settings);
+      await expect.poll(() => connection.info!.connect_urls, LONG).toContain(`127.0.0.2:${ports[1]}`);
+      seed.child.kill('SIGUSR2');
+      expect(await result).toBe(outcome);
+    });
+  },
+);
 
 describe.skipIf(!NATS)('when a NATS server announces lame duck mode', { timeout: 90_000 }, () => {
   test.each([

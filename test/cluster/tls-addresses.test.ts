@@ -105,6 +105,31 @@ describe.skipIf(!OPENSSL).each(HAS_IPV6 ? ['127.0.0.1', '::1'] : ['127.0.0.1'])(
     await expect(connectNats({ servers: other.servers, ...natsTls(other) })).rejects.toThrow(MISMATCH);
   });
 
+  test.skipIf(!NATS).each([
+    ['reaches', 'tls://', OWN_ADDRESS, /^started/m],
+    ['reaches', '', OWN_ADDRESS, /^started/m],
+    ['refuses', 'tls://', `${OTHER_ADDRESS},DNS:localhost`, MISMATCH],
+    ['refuses', '', OTHER_ADDRESS, MISMATCH],
+  ])(
+    '%s NATS by "%s" with no tls option, when its certificate names %s',
+    async (_what, scheme, names, outcome) => {
+      const { certFile, keyFile } = certificate(names);
+      const server = launch(NATS!, ['-a', host, '-p', '-1', '--tlscert', certFile, '--tlskey', keyFile]);
+      const [, address] = await server.printed(/client connections on (\S+)[^]*Server is ready/);
+      const source = `
+      import { createApp } from 'kumquat';
+      import { cluster, embeddedRegistry, natsLinks } from 'kumquat/cluster';
+      const registry = embeddedRegistry({ address: '127.0.0.1:${await freePort()}', keep: true });
+      await createApp({ plugins: [cluster({ registry, links: natsLinks({ servers: ['${scheme}${address}'] }) })] }).start();
+      console.log('started');`;
+      // Node reads its extra authorities only when it starts.
+      const env = { NODE_EXTRA_CA_CERTS: certFile };
+      const node = launch(process.execPath, ['--input-type=module', '-e', source], { env });
+      await node.printed(/^started|Cannot connect to NATS.*\n/m);
+      expect(node.output()).toMatch(outcome);
+    },
+  );
+
   test('reaches a GrpcRemote, and refuses one with the certificate of another address', async () => {
     const source = 'syntax = "proto3"; message Empty {} service Oracle { rpc Tell(Empty) returns (Empty); }';
     const proto = join(scratch({ 'oracle.proto': source }), 'oracle.proto');
