@@ -269,9 +269,16 @@ export class ClusterNode implements Network {
   }
 
   async #tellRegistry(): Promise<void> {
-    const nodes = [{ id: this.nodeId, offer: this.#offer() }, ...this.mesh.peers.values()];
+    const self = { record: { id: this.nodeId, instance: this.#instance }, offer: this.#offer() };
     await this.#registry['~onNodes']?.(
-      nodes.map(({ id, offer: { services, draining } }) => ({ id, services, draining })),
+      [self, ...this.mesh.peers.values()].map(
+        ({ record: { id, instance }, offer: { services, draining } }) => ({
+          id,
+          instance,
+          services,
+          draining,
+        }),
+      ),
     );
   }
 

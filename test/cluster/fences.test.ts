@@ -2,7 +2,7 @@ import { cpSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { Etcd3 } from 'etcd3';
 import { Component, Remote, createApp } from 'kumquat';
-import { embeddedRegistry, etcdRegistry } from 'kumquat/cluster';
+import { embeddedRegistry, etcdRegistry, grpcLinks } from 'kumquat/cluster';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { EtcdClient } from '../../src/cluster/registry/etcd-client.js';
 import { EtcdPlaceholders } from '../../src/cluster/registry/etcd-placeholders.js';
@@ -29,6 +29,8 @@ const bank = (aheadMs = 0) => ({
   clock: { ...systemClock, now: () => systemClock.now() + aheadMs },
 });
 const errorsOf = ({ logs }) => logs.flatMap(({ level, msg }) => (level >= 50 ? msg : [])).join();
+const hasLogged = (node, text) =>
+  expect.poll(() => node.logs.map(({ msg }) => msg).join(), { timeout: 20_000 }).toContain(text);
 const rises = (fences) =>
   fences.every((fence, at) => Number.isSafeInteger(fence) && fence > (fences[at - 1] ?? 0));
 
@@ -78,6 +80,15 @@ function olderRegistry(etcd: Etcd3) {
   };
 }
 
+/** Lists a node that does not answer, as a restored snapshot does. Resolves to what ends its lease. */
+async function listDead(etcd: Etcd3, id: string, more = {}) {
+  const { ID } = await etcd.leaseClient.leaseGrant({ TTL: 600 });
+  const address = `127.0.0.1:${await freePort()}`;
+  const record = { id, instance: '0', startedAt: 1, address, type: 'node', version: '', labels: {}, ...more };
+  await etcd.put(`/kumquat/nodes/${id}`).value(JSON.stringify(record)).lease(ID);
+  return () => etcd.leaseClient.leaseRevoke({ ID });
+}
+
 async function onEtcd(flags: string[] = []) {
   const { endpoints, members } = await startEtcd({ flags });
   const etcd = new Etcd3({ hosts: endpoints });
@@ -88,7 +99,7 @@ async function onEtcd(flags: string[] = []) {
     endpoints,
     server: members[0]!,
     newer: (id, options = {}, app: any = bank()) => node({ id, ...options }, app),
-    older: (id) => node({ id, registry: olderRegistry(etcd) }, bank()),
+    older: (id, options = {}) => node({ id, registry: olderRegistry(etcd), ...options }, bank()),
     /** Takes the key as soon as it is free. */
     take: async (from, key = 'ada') => {
       let fence;
@@ -139,7 +150,7 @@ describe.skipIf(!ETCD)('a fence', { timeout: 60_000 }, () => {
     expect(fences).toSatisfy(rises);
     expect([errorsOf(fast), errorsOf(slow)]).toEqual([
       '',
-      expect.stringContaining("ahead of this node's clock"),
+      expect.stringMatching(/ahead of this node's clock.* restart the nodes/),
     ]);
   });
 
@@ -246,6 +257,111 @@ describe.skipIf(!ETCD)('a fence', { timeout: 60_000 }, () => {
     fences.push(await take(await newer('b')), await take(node));
     expect(fences).toSatisfy(rises);
     expect([held.lost, errorsOf(node)]).toEqual([true, expect.stringContaining('restored or replaced')]);
+  });
+
+  test.each(['renews', 'claims'])(
+    'has one owner after a restore that others have written over, once its node %s',
+    async (step) => {
+      const [data, snapshot] = [scratch(), scratch()];
+      const { newer, server, take, endpoints } = await onEtcd([`--data-dir=${data}`]);
+      const proxy = await startProxy(Number(new URL(endpoints[0]!).port));
+      const node = await newer('a', { leaseMs: 60_000, etcd: [`127.0.0.1:${proxy.port}`] });
+      await take(node);
+      server.signal('SIGSTOP');
+      cpSync(data, snapshot, { recursive: true });
+      server.signal('SIGCONT');
+      const held = await node.app.claim('bank', 'held');
+      proxy.stall();
+      await server.kill();
+      rmSync(data, { recursive: true });
+      cpSync(snapshot, data, { recursive: true });
+      await server.restart();
+      const other = await newer('b');
+      for (const _ of range(5)) await take(other, 'other');
+      expect(await take(other, 'held')).toBeGreaterThan(held.fence);
+      const claimed = step === 'claims' && node.app.claim('bank', 'next').catch(() => {});
+      proxy.cut();
+      proxy.stall(false);
+      await claimed;
+      await expect.poll(() => held.lost, { timeout: 20_000 }).toBe(true);
+      expect(errorsOf(node)).toContain('restored or replaced');
+      await take(node);
+    },
+  );
+
+  test('follows the clock when a node has the id of a dead older one', async () => {
+    const { newer, etcd, take } = await onEtcd();
+    const [a, b] = [await newer('a'), await newer('b')];
+    await settled(a, b);
+    // As if `a` had listed the nodes just before `b` registered.
+    const expire = await listDead(etcd, 'b');
+    const fence = take(a);
+    await Promise.race([fence, hasLogged(a, 'has not linked')]);
+    await expire();
+    expect(await fence).toBeGreaterThan((Date.now() - HOUR_MS) * 1000);
+  });
+
+  test('waits for an older node that is slow to link, so that keys still pass to it', async () => {
+    const { older, newer, take } = await onEtcd();
+    const [links, nowhere] = [grpcLinks(), `127.0.0.1:${await freePort()}`];
+    let proxy;
+    const proxied = {
+      async start(settings, accept) {
+        proxy = await startProxy(Number((await links.start(settings, accept)).split(':')[1]));
+        proxy.stall();
+        return `127.0.0.1:${proxy.port}`;
+      },
+      dial: (address, events) => links.dial(proxy.stalled ? nowhere : address, events),
+      stop: () => links.stop(),
+    };
+    const old = await older('old', { links: proxied });
+    const canary = await newer('canary', { leaseMs: 20_000 });
+    const first = use(canary);
+    await Promise.race([first, hasLogged(canary, 'Node "old" is registered but has not linked')]);
+    proxy.stall(false);
+    expect(await first).toBeLessThan(1000);
+    await canary.app.stop();
+    expect(await take(old)).toBeGreaterThan(await first);
+  });
+
+  test.each([undefined, 'revision'])(
+    'is refused while a node with %s fences stays listed and never links',
+    async (fences) => {
+      const { newer, etcd, take } = await onEtcd();
+      const expire = await listDead(etcd, 'silent', { fences });
+      const node = await newer('a', { leaseMs: 3000 });
+      await expect(use(node)).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+      expect(await etcd.get('/kumquat/fences').exists()).toBe(false);
+      await expire();
+      expect(await take(node)).toBeGreaterThan((Date.now() - HOUR_MS) * 1000);
+    },
+  );
+
+  test("is refused by an etcd that takes no more, and the log has etcd's cause", async () => {
+    const { newer } = await onEtcd(['--max-txn-ops=3']);
+    const node = await newer('a');
+    await expect(use(node)).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+    expect(node.logs.map(({ msg }) => msg)).toContainEqual(
+      expect.stringMatching(/^etcd did not grant a key: .*too many operations/),
+    );
+  });
+
+  test('has its placeholder pointed at another node in several transactions at once, but not all', async () => {
+    const { etcd, endpoints } = await onEtcd();
+    const store = new EtcdStore(await EtcdClient.create({ servers: endpoints }, 20_000), '/kumquat/');
+    onTestFinished(() => store.close());
+    for (const batch of range(21)) {
+      const keys = range(99).map((number) => store.key(`keys/bank.${batch}-${number}`));
+      await store.txn({ success: keys.map((key) => ({ request_put: { key, value: Buffer.from('gone') } })) });
+    }
+    const txn = store.txn.bind(store);
+    let [open, most] = [0, 0];
+    store.txn = (request) => ((most = Math.max(most, ++open)), txn(request).finally(() => open--));
+    await new EtcdPlaceholders(store).pointAt([
+      { id: 'a', instance: '1', services: ['bank'], draining: false },
+    ]);
+    expect([most, open]).toEqual([8, 0]);
+    expect(Object.values(await etcd.getAll().strings())).toEqual(range(21 * 99).map(() => 'a'));
   });
 
   test('goes on from what format 1 stored, and is stored the same way', async () => {

@@ -65,7 +65,11 @@ export class EtcdFences {
 
   /** Takes in an answer of etcd. `known` was `revision` when the question was sent. */
   observe(known: number, revision: number, stored: IKeyValue | undefined): void {
-    if (revision < Math.min(known, this.revision)) this.#onWentBack(revision);
+    if (revision < Math.min(known, this.revision)) {
+      const sign = `went back from revision ${this.revision} to ${revision}`;
+      this.revision = revision;
+      this.noteRestore(sign);
+    }
     this.revision = Math.max(this.revision, revision);
     const offset = stored && parseOffset(stored.value);
     this.timed ||= stored !== undefined;
@@ -75,17 +79,17 @@ export class EtcdFences {
     const aheadMs = Math.round(this.#highest / 1000 - this.runtime.clock.now());
     if (aheadMs > TOLERATED_SKEW_MS && !this.#ahead) {
       this.#logError(
-        `Fences in etcd are ${aheadMs} ms ahead of this node's clock. Set the nodes' clocks right, or fences may fall when etcd is restored or replaced`,
+        `Fences in etcd are ${aheadMs} ms ahead of this node's clock. Set the machines' clocks right and restart the nodes whose clocks were wrong, since a node reads the time only when it starts. Otherwise fences may fall when etcd is restored or replaced`,
       );
     }
     this.#ahead = aheadMs > (this.#ahead ? 0 : TOLERATED_SKEW_MS);
   }
 
-  #onWentBack(revision: number): void {
+  /** `sign` is what etcd did that shows it. */
+  noteRestore(sign: string): void {
     this.#logError(
-      `etcd went back from revision ${this.revision} to ${revision}, so it was restored or replaced. This node gives up its keys. If the cluster has nodes of the first release, their fences have fallen`,
+      `etcd ${sign}, so it was restored or replaced. This node gives up its keys. If the cluster has nodes of the first release, their fences have fallen`,
     );
-    this.revision = revision;
     this.timed = true;
     this.onRestored();
   }

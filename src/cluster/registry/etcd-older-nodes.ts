@@ -6,12 +6,21 @@ import type { LinkedNode, Membership, NodeRecord } from './registry.js';
 /** A record as it is in etcd. Older nodes give no `fences`. It is `revision` for a node that has run beside one. */
 export type EtcdRecord = NodeRecord & { readonly fences?: 'timed' | 'revision' };
 
+/** A dead node's record lasts one lease, and a little more when etcd has just started or chosen a leader. */
+const UNLINKED_WAIT_LEASES = 1.5;
+const POLL_MS = 50;
+
 /** All that is done for the nodes of the first release, whose fences are etcd's bare revisions. */
 export class OlderNodes {
   #records: readonly EtcdRecord[] = [];
   #linked: readonly LinkedNode[] = [];
+  /** The instances that are linked, or were and are still listed. A restored snapshot lists others, which are long gone. */
+  #alive = new Set<string>();
+  /** When each instance was first listed, of those that give bare revisions if they are alive and have not linked. */
+  #unlinkedSince = new Map<string, number>();
   #met = false;
   #warned = false;
+  #warnedOfUnlinked = false;
   #reported = new Set<string>();
   /** The nodes that the placeholders were last pointed at. */
   #pointedAt = '';
@@ -22,6 +31,7 @@ export class OlderNodes {
     private readonly membership: Membership,
     private readonly fences: EtcdFences,
     private readonly placeholders: EtcdPlaceholders,
+    private readonly leaseMs: number,
   ) {}
 
   get ownRecord(): EtcdRecord {
@@ -34,7 +44,10 @@ export class OlderNodes {
    */
   needRevisions(): boolean {
     if (this.fences.timed) return false;
-    if (!this.#met && !this.#records.some((one) => one.fences === 'revision' && this.#isAlive(one)))
+    if (
+      !this.#met &&
+      !this.#records.some((one) => one.fences === 'revision' && this.#alive.has(one.instance))
+    )
       return false;
     if (!this.#warned) {
       this.#log(
@@ -45,12 +58,32 @@ export class OlderNodes {
     return (this.#warned = true);
   }
 
+  /**
+   * A node that is listed and has not linked may be dead or only slow, and the wrong guess either lowers fences or
+   * ends the way back. Resolves when it has linked or its record has gone, and rejects if that takes too long.
+   */
+  async waitForUnlinked(): Promise<void> {
+    const { lease, settings } = this.membership;
+    const { clock, sweep } = settings.runtime;
+    while (!this.fences.timed && !this.needRevisions()) {
+      const record = this.#records.find(({ instance }) => this.#unlinkedSince.has(instance));
+      if (!record) return;
+      const text = `Node "${record.id}" is registered but has not linked, and may need fences of the first release. No key is claimed until it links or its lease ends`;
+      const waitedMs = clock.now() - this.#unlinkedSince.get(record.instance)!;
+      if (!lease.valid || waitedMs > this.leaseMs * UNLINKED_WAIT_LEASES) throw new Error(text);
+      if (!this.#warnedOfUnlinked) settings.runtime.log.limited('warn', 'unlinked', {}, text);
+      this.#warnedOfUnlinked = true;
+      await sweep.sleep(POLL_MS);
+    }
+  }
+
   /** Resolves when the placeholders are in order, or could not be put so. */
   update(records = this.#records, linked = this.#linked): Promise<void> {
     this.#records = records;
     this.#linked = linked;
+    this.#sortOutAlive();
     const older = records.filter(({ fences }) => fences === undefined);
-    this.#met ||= older.some((record) => this.#isAlive(record));
+    this.#met ||= older.some(({ instance }) => this.#alive.has(instance));
     if (!this.fences.timed) return Promise.resolve();
     for (const { id } of older.filter(({ instance }) => !this.#reported.has(instance))) {
       this.#log(
@@ -63,9 +96,16 @@ export class OlderNodes {
     return (this.#tending ??= this.#tendUntilSettled().finally(() => (this.#tending = undefined)));
   }
 
-  /** A restored snapshot lists nodes that are long gone. */
-  #isAlive({ id }: NodeRecord): boolean {
-    return this.#linked.some((node) => node.id === id);
+  /** By instance, since a node may have the id of a dead one. */
+  #sortOutAlive(): void {
+    const now = this.membership.settings.runtime.clock.now();
+    const stillListed = this.#records.filter(({ instance }) => this.#alive.has(instance));
+    this.#alive = new Set([...this.#linked, ...stillListed].map(({ instance }) => instance));
+    this.#unlinkedSince = new Map(
+      this.#records
+        .filter(({ fences, instance }) => fences !== 'timed' && !this.#alive.has(instance))
+        .map(({ instance }) => [instance, this.#unlinkedSince.get(instance) ?? now]),
+    );
   }
 
   async #tendUntilSettled(): Promise<void> {
@@ -84,7 +124,9 @@ export class OlderNodes {
     const mixed = newer.length < this.#records.length;
     const leads = newer.every((record) => record.id >= id);
     const drains = this.#linked.some((node) => node.id === id && node.draining);
-    const open = this.#linked.filter((node) => !node.draining && newer.some((one) => one.id === node.id));
+    const open = this.#linked.filter(
+      (node) => !node.draining && newer.some((one) => one.instance === node.instance),
+    );
     const pointAt =
       mixed && (leads || drains) ? JSON.stringify([open, newer.map((one) => one.instance)]) : '';
     if (pointAt && pointAt !== this.#pointedAt) {

@@ -1,10 +1,9 @@
-import type { ICompare, IKeyValue, IRequestOp } from 'etcd3';
+import type { ICompare, IKeyValue } from 'etcd3';
 import { highestScore } from '../placement.js';
+import { EtcdBatches } from './etcd-batches.js';
 import { NO_LEASE, type EtcdStore } from './etcd-store.js';
 import type { LinkedNode } from './registry.js';
 
-/** etcd's default `--max-txn-ops` is 128, which nested transactions share. */
-const CHANGES_PER_TXN = 100;
 const MAX_FREE = 100_000;
 /** The share of the bound that one pruning frees, so that the next is far off. */
 const PRUNED_SHARE = 0.1;
@@ -31,7 +30,7 @@ export class EtcdPlaceholders {
   /** Makes each name one of `nodes` that has its service. Resolves to the number for which there is none. */
   async pointAt(nodes: readonly LinkedNode[]): Promise<number> {
     let orphans = 0;
-    const changes: IRequestOp[] = [];
+    const changes = new EtcdBatches(this.store);
     for await (const [name, entry] of this.store.scan('keys')) {
       if (entry.lease !== NO_LEASE) continue;
       const able = nodes.filter(({ services }) => services.some((service) => name.startsWith(`${service}.`)));
@@ -40,11 +39,10 @@ export class EtcdPlaceholders {
       if (!heir) orphans++;
       else {
         const put = { key: entry.key, value: Buffer.from(heir.id) };
-        changes.push({ request_txn: { compare: [unchanged(entry)], success: [{ request_put: put }] } });
+        await changes.add({ request_txn: { compare: [unchanged(entry)], success: [{ request_put: put }] } });
       }
-      if (changes.length === CHANGES_PER_TXN) await this.#apply(changes);
     }
-    await this.#apply(changes);
+    await changes.finish();
     return orphans;
   }
 
@@ -56,15 +54,14 @@ export class EtcdPlaceholders {
     if (Math.abs(revision - this.#countedAt) < slack) return 0;
     const over = (await store.count('keys')) - (await store.count('owners')) > maxFree;
     const excess = over ? (await this.#listFree()).slice(maxFree - slack) : [];
-    const changes: IRequestOp[] = [];
+    const changes = new EtcdBatches(this.store);
     for (const { name, mod_revision } of excess) {
       const key = store.key(`keys/${name}`);
       // A claim writes the placeholder anew, so one that is unchanged is still free.
       const compare = [unchanged({ key, mod_revision })];
-      changes.push({ request_txn: { compare, success: [{ request_delete_range: { key } }] } });
-      if (changes.length === CHANGES_PER_TXN) await this.#apply(changes);
+      await changes.add({ request_txn: { compare, success: [{ request_delete_range: { key } }] } });
     }
-    await this.#apply(changes);
+    await changes.finish();
     this.#countedAt = revision;
     return excess.length;
   }
@@ -78,9 +75,5 @@ export class EtcdPlaceholders {
     return [...free]
       .map(([name, mod_revision]) => ({ name, mod_revision }))
       .sort((a, b) => Number(b.mod_revision) - Number(a.mod_revision));
-  }
-
-  async #apply(changes: IRequestOp[]): Promise<void> {
-    if (changes.length > 0) await this.store.txn({ success: changes.splice(0) });
   }
 }

@@ -66,9 +66,13 @@ class EtcdRegistry implements Registry {
     const callMs = Math.max(750, this.#leaseSeconds * 150);
     this.#nodes = new EtcdStore(await EtcdClient.create(this.options, callMs), prefix);
     this.#keys = new EtcdStore(await EtcdClient.create(this.options, callMs), prefix);
-    // A snapshot may have this node's lease without its claims.
     this.#fences = new EtcdFences(settings.runtime, this.#keys.key('fences'), () => lease.lose());
-    this.#olderNodes = new OlderNodes(membership, this.#fences, new EtcdPlaceholders(this.#keys));
+    this.#olderNodes = new OlderNodes(
+      membership,
+      this.#fences,
+      new EtcdPlaceholders(this.#keys),
+      this.#leaseSeconds * 1000,
+    );
     this.#pause = new Pause(settings.runtime.clock);
     await new Promise<void>((resolve, reject) => void (this.#running = this.#run(resolve, reject)));
   }
@@ -107,10 +111,13 @@ class EtcdRegistry implements Registry {
   }
 
   async #claim(name: string): Promise<Grant> {
-    const claims = this.#claims!;
+    const [claims, olderNodes] = [this.#claims!, this.#olderNodes!];
     // There is no way back from the first timed fence, so it does not go by a list that may be stale.
-    if (!this.#fences.timed && !this.#olderNodes!.needRevisions()) await this.#read(this.#keys!);
-    return claims.claim(name, !this.#olderNodes!.needRevisions());
+    if (!this.#fences.timed && !olderNodes.needRevisions()) {
+      await this.#read(this.#keys!);
+      await olderNodes.waitForUnlinked();
+    }
+    return claims.claim(name, !olderNodes.needRevisions());
   }
 
   release(name: string, fence: number): Promise<void> {
@@ -158,7 +165,12 @@ class EtcdRegistry implements Registry {
     const { ID } = await this.#nodes!.client.call((etcd, options) =>
       etcd.leaseClient.leaseGrant({ TTL: this.#leaseSeconds }, options),
     );
-    this.#claims = new EtcdClaims(this.#keys!, this.#fences, record.id, ID);
+    this.#claims = new EtcdClaims(this.#keys!, this.#fences, record.id, ID, (cause) => {
+      if (lease.currentTerm() !== term) return;
+      if (cause === 'restored') this.#fences.noteRestore("has lost this node's latest claims");
+      else lease.lose();
+    });
+    await this.#claims.open(this.#nodes!);
     await this.#putRecord();
     await this.#revoke(former).catch(ignore);
     lease.confirm(term, sentAt, this.#leaseSeconds * 1000);
@@ -184,12 +196,15 @@ class EtcdRegistry implements Registry {
   }
 
   async #read(store: EtcdStore): Promise<EtcdRecord[]> {
-    const known = this.#fences.revision;
+    const claims = this.#claims!;
+    const [known, marked] = [this.#fences.revision, claims.markRevision];
+    const ranges = [store.folder('nodes'), { key: this.#fences.key }, { key: claims.markKey }];
     const { header, responses } = await store.txn({
-      success: [{ request_range: store.folder('nodes') }, { request_range: { key: this.#fences.key } }],
+      success: ranges.map((range) => ({ request_range: range })),
     });
-    const [nodes, offset] = responses.map(({ response_range }) => response_range.kvs);
+    const [nodes, offset, mark] = responses.map(({ response_range }) => response_range.kvs);
     this.#fences.observe(known, Number(header.revision), offset![0]);
+    claims.checkMark(marked, mark![0]);
     const records = nodes!.flatMap(({ value }) => parseRecord(value) ?? []);
     void this.#olderNodes!.update(records, this.#linked);
     return records;

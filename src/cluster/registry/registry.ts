@@ -39,6 +39,7 @@ export interface Membership {
 /** This node, or one that it has a link to. */
 export interface LinkedNode {
   readonly id: string;
+  readonly instance: string;
   readonly services: readonly string[];
   readonly draining: boolean;
 }
