@@ -357,7 +357,7 @@ describe.skipIf(!ETCD)('a fence', { timeout: 60_000 }, () => {
     const txn = store.txn.bind(store);
     let [open, most] = [0, 0];
     store.txn = (request) => ((most = Math.max(most, ++open)), txn(request).finally(() => open--));
-    await new EtcdPlaceholders(store).pointAt([
+    await new EtcdPlaceholders(store).pointAt(() => [
       { id: 'a', instance: '1', services: ['bank'], draining: false },
     ]);
     expect([most, open]).toEqual([8, 0]);

@@ -18,6 +18,8 @@ export class OlderNodes {
   #alive = new Set<string>();
   /** When each instance was first listed, of those that give bare revisions if they are alive and have not linked. */
   #unlinkedSince = new Map<string, number>();
+  /** The newer nodes that are linked and take keys. */
+  #open: readonly LinkedNode[] = [];
   #met = false;
   #warned = false;
   #warnedOfUnlinked = false;
@@ -92,6 +94,11 @@ export class OlderNodes {
       );
     }
     this.#reported = new Set(older.map(({ instance }) => instance));
+    const newer = records.filter(({ fences }) => fences !== undefined);
+    const open = linked.filter(
+      (node) => !node.draining && newer.some((one) => one.instance === node.instance),
+    );
+    if (JSON.stringify(open) !== JSON.stringify(this.#open)) this.#open = open;
     this.#tendAgain = true;
     return (this.#tending ??= this.#tendUntilSettled().finally(() => (this.#tending = undefined)));
   }
@@ -124,13 +131,11 @@ export class OlderNodes {
     const mixed = newer.length < this.#records.length;
     const leads = newer.every((record) => record.id >= id);
     const drains = this.#linked.some((node) => node.id === id && node.draining);
-    const open = this.#linked.filter(
-      (node) => !node.draining && newer.some((one) => one.instance === node.instance),
-    );
+    const open = this.#open;
     const pointAt =
       mixed && (leads || drains) ? JSON.stringify([open, newer.map((one) => one.instance)]) : '';
     if (pointAt && pointAt !== this.#pointedAt) {
-      const orphans = await this.placeholders.pointAt(open);
+      const orphans = await this.placeholders.pointAt(() => this.#open);
       // At other times the nodes that have the service may only be starting.
       if (orphans > 0 && drains) {
         this.#log(
@@ -139,7 +144,8 @@ export class OlderNodes {
         );
       }
     }
-    this.#pointedAt = pointAt;
+    // A node that came and went during the round may have been named.
+    this.#pointedAt = open === this.#open ? pointAt : '';
     if (!leads || drains) return;
     const pruned = await this.placeholders.prune(this.fences.revision);
     if (pruned > 0 && mixed)

@@ -27,13 +27,18 @@ export class EtcdPlaceholders {
     private readonly maxFree = MAX_FREE,
   ) {}
 
-  /** Makes each name one of `nodes` that has its service. Resolves to the number for which there is none. */
-  async pointAt(nodes: readonly LinkedNode[]): Promise<number> {
+  /**
+   * Makes each name one of `nodes` that has its service. Resolves to the number for which there is none. That takes
+   * seconds, so it asks for the nodes as it goes, and names none that has begun to stop meanwhile.
+   */
+  async pointAt(nodes: () => readonly LinkedNode[]): Promise<number> {
     let orphans = 0;
     const changes = new EtcdBatches(this.store);
     for await (const [name, entry] of this.store.scan('keys')) {
       if (entry.lease !== NO_LEASE) continue;
-      const able = nodes.filter(({ services }) => services.some((service) => name.startsWith(`${service}.`)));
+      const able = nodes().filter(({ services }) =>
+        services.some((service) => name.startsWith(`${service}.`)),
+      );
       if (able.some(({ id }) => id === entry.value.toString())) continue;
       const heir = highestScore(able, name);
       if (!heir) orphans++;
