@@ -198,7 +198,9 @@ describe.skipIf(!NATS || !OPENSSL || process.platform !== 'linux')(
       onTestFinished(() => lookup.mockRestore());
       const { seed, ports, ca } = await tlsPair(...names);
       const [settings, result] = [linkSettings({ keepaliveMs: 20_000 }), latch<string>()];
-      settings.runtime.log.limited = (level) => void (level === 'warn' && result.open('refuses'));
+      settings.runtime.log.limited = (level) => {
+        if (level === 'warn') result.open('refuses');
+      };
       const nats = new Nats(
         { servers: [`${host}:${ports[0]}`], connection: { tls: { ca } } },
         { onDown() {}, onMove: () => result.open('moves to'), onMoveEnd() {} },

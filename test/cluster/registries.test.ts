@@ -152,7 +152,12 @@ test.skipIf(!ETCD || !OPENSSL)('etcd with TLS, credentials, a prefix and a dead 
   await node.registry.release('for a while', fence);
   const reader = open({ auth });
   const lasting = ['/game/fences', '/game/keys/for a while', '/game/keys/k'];
-  expect(await reader.getAll().keys()).toEqual([...lasting, '/game/nodes/a', '/game/owners/k']);
+  expect(await reader.getAll().keys()).toEqual([
+    ...lasting,
+    expect.stringMatching(/^\/game\/leases\/\d+$/),
+    '/game/nodes/a',
+    '/game/owners/k',
+  ]);
   await node.stop();
   expect(await reader.getAll().keys()).toEqual(lasting);
 });
