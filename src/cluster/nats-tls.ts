@@ -1,10 +1,12 @@
 import { isIP, type Socket } from 'node:net';
 import { checkServerIdentity, type ConnectionOptions, type PeerCertificate } from 'node:tls';
+import { isLoopback } from './address.js';
 import { seedsOf, type NatsOptions } from './nats-options.js';
 
 /**
  * The `tls` option for the NATS client, with which a certificate must name what was dialled. For an IP address it may
- * name a seed's host instead, as the client allows for the servers that a cluster announces.
+ * name a seed's host instead, as the client allows for the servers that a cluster announces, and for a loopback address
+ * it may name `localhost`.
  *
  * The option also makes the client insist on TLS, so there is none unless TLS is asked for or `offered` by the server.
  */
@@ -20,9 +22,8 @@ export function natsTls(options: NatsOptions, offered = false): { tls?: object }
   function check(this: ConnectionOptions | undefined, name: string, certificate: PeerCertificate) {
     const dialled = dialledHost(name, this);
     const error = checkName(dialled, certificate);
-    return error && isIP(dialled) && seedNames.some((seed) => !checkName(seed, certificate))
-      ? undefined
-      : error;
+    const aliases = isIP(dialled) ? [...seedNames, ...(isLoopback(dialled) ? ['localhost'] : [])] : [];
+    return error && aliases.some((alias) => !checkName(alias, certificate)) ? undefined : error;
   }
   return { tls: { ...tls, checkServerIdentity: check } };
 }

@@ -108,7 +108,8 @@ describe.skipIf(!OPENSSL).each(HAS_IPV6 ? ['127.0.0.1', '::1'] : ['127.0.0.1'])(
   test.skipIf(!NATS).each([
     ['reaches', 'tls://', OWN_ADDRESS, /^started/m],
     ['reaches', '', OWN_ADDRESS, /^started/m],
-    ['refuses', 'tls://', `${OTHER_ADDRESS},DNS:localhost`, MISMATCH],
+    ['reaches', 'tls://', 'DNS:localhost', /^started/m],
+    ['refuses', 'tls://', OTHER_ADDRESS, MISMATCH],
     ['refuses', '', OTHER_ADDRESS, MISMATCH],
   ])(
     '%s NATS by "%s" with no tls option, when its certificate names %s',
