@@ -86,7 +86,13 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     ...[body, options]: BodyAnd<Input<Of<Room>, R>, [options?: RequestOptions<Progress<Of<Room>, R>>]>
   ): Promise<Output<Of<Room>, R>> {
     if (this.#leaveReason) return Promise.reject(new GameError('NOT_IN_ROOM', this.#leaveReason.message));
-    return this.#client.request(this.#route(name), body, options as RequestOptions);
+    const reply: Promise<Output<Of<Room>, R>> = this.#client.request(
+      this.#route(name),
+      body,
+      options as RequestOptions,
+    );
+    // A reply must not pass the patches and pushes that came before it.
+    return this.#held ? reply.finally(() => this['~release']()) : reply;
   }
 
   /** Reads a handler that is an async generator, as `client.stream` does. */

@@ -3,6 +3,7 @@ import { Handler } from 'kumquat';
 import { matchmaker } from 'kumquat/client/room';
 import { Room } from 'kumquat/room';
 import { expect, test, vi } from 'vitest';
+import { Handle } from '../../client-js/room/handle.js';
 import { Board, Card, Hand, Joker, boardClass } from '../support/board.js';
 import { codeOf, oneProcess } from '../support/rooms.js';
 import { collect, latch, next, range, turn } from '../support/server.js';
@@ -87,8 +88,12 @@ test('mistakes with state are named', async () => {
 
 test("in a room with no pace of its own, a handler's changes come before its reply", async () => {
   const { Game, live } = boardClass({ patchMs: undefined });
-  const room = await (await (await oneProcess({ game: Game })).player()).lobby.create('game');
-  await new Promise((resolve) => setTimeout(resolve));
+  const { lobby } = await (await oneProcess({ game: Game })).player();
+  // As in a busy process or a background tab, the first reply comes before the task that follows the join.
+  const release = vi.spyOn(Handle.prototype, '~release').mockImplementationOnce(() => {});
+  const room = await lobby.create('game');
+  await expect.poll(() => release.mock.calls).toHaveLength(1);
+  release.mockRestore();
   for (const run of [({ state }) => state.round++, ({ state }) => turn().then(() => state.round++)]) {
     live.run = run;
     expect([await room.request('run'), room.state.round]).toEqual([live.state.round - 1, live.state.round]);
