@@ -106,6 +106,7 @@ export class ClusterNode implements Network {
     };
     mesh
       .on('offer', (_peer, former) => former && tellWatchers())
+      .on('offer', ({ id, offer }) => offer.draining && placement.onDraining(id))
       .on('join', tellWatchers)
       .on('leave', tellWatchers);
   }

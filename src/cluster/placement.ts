@@ -5,6 +5,8 @@ import { GameError } from '../codec/errors.js';
 const GENERATION_SIZE = 50_000;
 const PROMPT_BOUNCES = 2;
 const BOUNCE_PAUSE_MS = 40;
+/** For how long a bounce may still name a node that has let go of its keys and stopped. */
+const STALE_OWNER_MS = 5000;
 
 /** The node with the highest score for a key. When one joins or leaves, only its share of the keys moves. */
 export function highestScore<Node extends { readonly id: string }>(
@@ -38,8 +40,16 @@ export class Placement {
   #recent = new Map<string, string>();
   /** Forgotten when `#recent` is full again, unless they are used before. So a flood of keys spares those in use. */
   #older = new Map<string, string>();
+  /** When each draining node last said what it offers. The last thing it says is that it offers nothing. */
+  readonly #drainedAt = new Map<string, number>();
 
   constructor(private readonly runtime: Runtime) {}
+
+  onDraining(id: string): void {
+    const now = this.runtime.clock.now();
+    for (const [other, at] of this.#drainedAt) if (now >= at + STALE_OWNER_MS) this.#drainedAt.delete(other);
+    this.#drainedAt.set(id, now);
+  }
 
   /** `all` have the route, and `open` are those of them that may claim a new key. */
   guess<Node extends { readonly id: string }>(
@@ -64,13 +74,14 @@ export class Placement {
       this.#older.delete(name);
       if (owner !== undefined) {
         // A node that names itself has restarted, and the key is still its former self's.
-        if (owner === from || !all.some(({ id }) => id === owner)) {
+        if (owner !== from && all.some(({ id }) => id === owner)) {
+          this.#remember(name, owner);
+        } else if (this.runtime.clock.now() >= (this.#drainedAt.get(owner) ?? -Infinity) + STALE_OWNER_MS) {
           throw new GameError(
             'UNAVAILABLE',
             "The key's owner cannot be reached. The key is free once that node's lease has run out",
           );
         }
-        this.#remember(name, owner);
       }
     }
     if (count > PROMPT_BOUNCES) await this.runtime.sweep.sleep(BOUNCE_PAUSE_MS);

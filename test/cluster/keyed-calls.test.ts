@@ -1,6 +1,6 @@
 import { Component, GameError, Handler, Remote } from 'kumquat';
 import type { Core } from 'kumquat/plugin';
-import { simulate } from 'kumquat/testing';
+import { ManualClock, simulate } from 'kumquat/testing';
 import protobuf from 'protobufjs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Placement } from '../../src/cluster/placement.js';
@@ -323,4 +323,14 @@ test('a flood of keys does not make a gate forget an owner that is in use', asyn
     if (at % 10_000 === 0) guesses.add(placement.guess('real', nodes, [])?.id);
   }
   expect([...guesses, placement.guess('junk 0', nodes, [])]).toEqual(['owner', undefined]);
+});
+
+test('a bounce that names an owner which has just drained is tried again, for a while', async () => {
+  const clock = new ManualClock();
+  const placement = new Placement({ clock } as never);
+  const bounce = (owner) => codeOf(placement.bounced('bank.ada', owner, 'next', 1, [{ id: 'next' }]));
+  placement.onDraining('drained');
+  expect([await bounce('drained'), await bounce('killed')]).toEqual(['no error', 'UNAVAILABLE']);
+  clock.skip(5000);
+  expect(await bounce('drained')).toBe('UNAVAILABLE');
 });

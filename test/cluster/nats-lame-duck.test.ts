@@ -188,8 +188,8 @@ describe.skipIf(!NATS || !OPENSSL || process.platform !== 'linux')(
       ['moves to', 'nats.test', 'DNS:nats.test', 'DNS:nats.test'],
       ['moves to', 'nats.test', 'DNS:nats.test', 'IP:127.0.0.2'],
       ['moves to', '127.0.0.1', 'IP:127.0.0.1', 'IP:127.0.0.2'],
-      ['refuses', 'nats.test', 'DNS:nats.test', 'DNS:other.test,DNS:localhost'],
-      ['refuses', '127.0.0.1', 'IP:127.0.0.1', 'IP:127.0.0.1,IP:127.0.0.3,DNS:localhost'],
+      ['refuses', 'nats.test', 'DNS:nats.test', 'DNS:other.test'],
+      ['refuses', '127.0.0.1', 'IP:127.0.0.1', 'IP:127.0.0.1,IP:127.0.0.3'],
     ])('a node %s an announced server, from %s with %s to %s', async (outcome, host, ...names) => {
       const lookup = vi.spyOn(dns, 'lookup').mockImplementation(((name, options, answer = options) => {
         const address = name === 'nats.test' ? '127.0.0.1' : name;

@@ -257,7 +257,8 @@ test('1,000 joinOrCreate calls at once, over two gates and two backends, make ex
       onJoin: (room) => void (fullest = Math.max(fullest, room.players.size)),
     },
   );
-  const { player, games } = await inCluster({ table: Table });
+  // With real loads, the spread would depend on which backend has reported last.
+  const { player, games } = await inCluster({ table: Table }, {}, {}, false, { load: () => 0 });
   const clients: any[] = [];
   for (const batch of range(10))
     clients.push(...(await Promise.all(range(100).map((at) => player(`u${batch * 100 + at}`)))));

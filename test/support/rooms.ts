@@ -78,13 +78,22 @@ export async function oneProcess(classes, pluginOptions = {}, appOptions = {}) {
 }
 
 /** Two gates and two backends, or with `mixed` two nodes that are both. Players take the gates in turn. */
-export async function inCluster(classes, pluginOptions = {}, appOptions = {}, mixed = false) {
+export async function inCluster(
+  classes,
+  pluginOptions = {},
+  appOptions = {},
+  mixed = false,
+  hostOptions = {},
+) {
   const node = await localCluster();
   const host = async (id, more = {}) => {
     const game = rooms(classes, pluginOptions);
     return {
       game,
-      ...(await node({ id, gate: mixed, ...more }, { handshake, ...appOptions, plugins: [game] })),
+      ...(await node(
+        { id, gate: mixed, ...hostOptions, ...more },
+        { handshake, ...appOptions, plugins: [game] },
+      )),
     };
   };
   const gate = (id) => node({ id, gate: true }, { handshake, ...appOptions, components: {} });
