@@ -22,9 +22,9 @@ vi.mock('node:crypto', async (original) => ({
   randomInt: (limit) => ++chance.count % limit,
 }));
 beforeEach(() => void (chance.count = 0));
-// The records have times, and the size of Node's pool decides which timers are set. This is Node 20's.
+// The records have times, and the size of Node's pool decides which timers are set.
 const { poolSize } = Buffer;
-Buffer.poolSize = 8192;
+Buffer.poolSize = 8000;
 for (const _ of range(poolSize / 2048)) Buffer.allocUnsafe(2048);
 
 /** Printable ASCII as it is, and any other byte, or a backslash, as `\xNN`. */
