@@ -118,7 +118,9 @@ export abstract class BaseSession implements Session {
   }
 
   '~noteCall'(service: string): void {
-    if (!this['~services'].includes(service)) this['~services'] = this['~services'].concat(service);
+    const services = this['~services'];
+    // It runs for every call, and the first test spares most of them a search.
+    if (services[0] !== service && !services.includes(service)) this['~services'] = services.concat(service);
   }
 
   '~countSeats'(change: 1 | -1): void {

@@ -12,6 +12,15 @@ const PLAIN_HEARTBEAT = encodePacket(PacketType.Heartbeat);
 /** A client is asked to acknowledge no more often than this. */
 const ASK_INTERVAL_MS = 100;
 
+/** The last request for an acknowledgement. */
+interface Ask {
+  readonly at: number;
+  /** The next echo answers it. That comes from behind a crowd of output, so it times no round trip. */
+  echoDue: boolean;
+  /** The echo and the acknowledgement. */
+  answersDue: number;
+}
+
 export function beatPacket(beat: Beat): Uint8Array {
   return encodePacket(PacketType.Heartbeat, JSON.stringify(beat));
 }
@@ -21,11 +30,7 @@ export class Pulse implements HeartbeatOwner {
   readonly #heartbeat: Heartbeat;
   /** When the heartbeat that is not yet echoed was sent. */
   #beatAt = 0;
-  #askedAt = -Infinity;
-  /** The next echo answers `askForAck`. It comes from behind a crowd of output, so it times no round trip. */
-  #asking = false;
-  /** The echo and the acknowledgement that were asked for. */
-  #answersDue = 0;
+  #ask: Ask | undefined;
 
   constructor(
     private readonly runtime: Runtime,
@@ -50,22 +55,21 @@ export class Pulse implements HeartbeatOwner {
   /** A heartbeat out of turn, which Kumquat's client answers with an acknowledgement. */
   askForAck(): void {
     const now = this.runtime.clock.now();
-    if (this.#asking || this.#beatAt > 0 || now < this.#askedAt + ASK_INTERVAL_MS) return;
-    this.#askedAt = now;
-    this.#asking = true;
-    this.#answersDue = 2;
+    const last = this.#ask;
+    if (this.#beatAt > 0 || (last && (last.echoDue || now < last.at + ASK_INTERVAL_MS))) return;
+    this.#ask = { at: now, echoDue: true, answersDue: 2 };
     this.#sendBeat(now);
   }
 
   /** Whether a heartbeat from the client was asked for, and so is not held against its rate. */
   takeAnswer(): boolean {
-    if (this.#answersDue === 0) return false;
-    this.#answersDue--;
+    if (!this.#ask?.answersDue) return false;
+    this.#ask.answersDue--;
     return true;
   }
 
   onEcho(now: number): void {
-    if (this.#asking) return void (this.#asking = false);
+    if (this.#ask?.echoDue) return void (this.#ask.echoDue = false);
     if (this.#beatAt > 0) this.session.rttMs = now - this.#beatAt;
     this.#beatAt = 0;
   }
