@@ -120,27 +120,23 @@ describe.each([
   });
 });
 
-test('a gate whose components the session has not used closes it with MOVED, and the next one opens it', async () => {
+async function twoWorkers() {
   const sim = simulation();
   const shops = [new Shop(), new Shop()];
-  const [first, second] = [
-    await sim.gate({ components: { shop: shops[0] } }),
-    await sim.gate({ components: { shop: shops[1] } }),
-  ];
-  const client = await sim.connect(first);
+  const first = await sim.gate({ components: { shop: shops[0] } });
+  const second = await sim.gate({ components: { shop: shops[1] } });
+  return { sim, shops, first, second, client: await sim.connect(first) };
+}
+
+test('a gate whose components the session has not used closes it with MOVED, and the next one opens it', async () => {
+  const { sim, shops, first, second, client } = await twoWorkers();
   await sim.move(first, second);
   expect([shops[0]!.closed[0].code, first.sessions.size, shops[1]!.opened.length]).toEqual(['MOVED', 0, 1]);
   expect(await client.request('shop.where')).toBe(second.nodeId);
 });
 
 test("when a session's former gate dies, the client is told, and its present gate takes over", async () => {
-  const sim = simulation();
-  const shops = [new Shop(), new Shop()];
-  const [first, second] = [
-    await sim.gate({ components: { shop: shops[0] } }),
-    await sim.gate({ components: { shop: shops[1] } }),
-  ];
-  const client = await sim.connect(first);
+  const { sim, shops, first, second, client } = await twoWorkers();
   const errors = collect(client, 'error');
   await client.request('shop.join');
   await sim.move(first, second);
