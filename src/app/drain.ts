@@ -55,7 +55,13 @@ export class Drain {
         if (!this.keepsPlayers) return;
       }
     };
-    await this.report(wait(), () => count(this.#players.size, 'player', 'in matches'), until);
+    const describe = (): string | undefined =>
+      count(
+        [...this.#players.keys()].filter((session) => session['~seats'] > 0 && !session.closeReason).length,
+        'player',
+        'in matches',
+      ) ?? count(this.#players.size, 'player', 'to receive the end of a match');
+    await this.report(wait(), describe, until);
   }
 
   #remainingPlayers(): ClientSession[] {

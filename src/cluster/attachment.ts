@@ -91,7 +91,7 @@ export class Attachment {
   }
 
   get handedOver(): boolean {
-    return this.formerGate && !this.own;
+    return this.formerGate && !this.own && !this.peer.offer.draining;
   }
 
   onState({ uid, rttMs, patch }: Notices['state']): void {
@@ -141,9 +141,13 @@ export class Attachment {
 
   /** Holds all further output, while the session moves between gates. */
   hold(): void {
+    this.holdUntil(new Promise((resolve) => (this.#release = resolve)));
+  }
+
+  holdUntil(done: Promise<void>): void {
     const barrier = new Outgoing(MessageType.Push, 0, '', false);
     barrier.withheld = true;
-    barrier.pending = new Promise((resolve) => (this.#release = resolve));
+    barrier.pending = done;
     this.session.send(barrier);
   }
 
@@ -278,7 +282,7 @@ export class Attachment {
     const goesOn = session['~state'] === 'moved' || (reason.code === 'SHUTDOWN' && !this.own);
     if (!goesOn) return this.tell('end', { reason });
     // Output that is held for the next gate goes first. A stopping node waits for that, with the close hooks.
-    this.tell('left', { quiet: (this.handedOver && !this.#hadPlace) || undefined });
+    this.tell('left', { quiet: (this.formerGate && !this.own && !this.#hadPlace) || undefined });
     session.afterOutput(() => this.detach());
   }
 

@@ -12,7 +12,7 @@ import type {
   RpcRequest,
 } from '../app/seam.js';
 import type { Payload } from '../codec/bytes.js';
-import { GameError } from '../codec/errors.js';
+import { GameError, messageOf } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
 import { ignore } from '../runtime/promises.js';
 import { Arrivals } from './arrivals.js';
@@ -89,7 +89,7 @@ export class ClusterNode implements Network {
     this.#rpc = new ClusterRpc(core, mesh, placement, this.#self);
     this.#gates = new Gates(core, mesh);
     this.#bus = options.bus ?? linkBus(mesh);
-    this.#guests = new Guests(core, mesh, this.#self, keepaliveMs);
+    this.#guests = new Guests(core, mesh, this.#gates.queue, this.#self, keepaliveMs);
     this.#departures = new Departures(core, mesh, this.#forwarder, this.#gates, this.#guests, this.#self);
     this.#arrivals = new Arrivals(
       core,
@@ -158,9 +158,13 @@ export class ClusterNode implements Network {
 
   /** The links go first, so that the last answers and closes arrive. */
   async stop(): Promise<void> {
+    const { runtime } = this.core;
+    const flushed = runtime
+      .within('closeTimeoutMs', 'Sending the last pushes and kicks to the gates', this.#gates.queue.flush())
+      .catch((error: unknown) => runtime.log.logger.warn(messageOf(error)));
     this.#cancelReport();
     this.#lease.end();
-    await Promise.all([this.mesh.stop(), this.#registry.stop(), this.#bus.stop()]);
+    await Promise.all([flushed.then(() => this.mesh.stop()), this.#registry.stop(), this.#bus.stop()]);
     this.#lease.end();
     this.#guests.stop();
     await this.#links.stop();
@@ -300,7 +304,7 @@ export class ClusterNode implements Network {
       clientUrl: entry && (this.options.clientUrl ?? entry.url),
       clientUrlIsPublic: this.options.clientUrl !== undefined,
       singleLogin: !this.core['~multipleLogins'],
-      fanouts: this.#gates.lastSent,
+      fanouts: this.#gates.queue.lastSent,
       draining: this.#self.draining,
       load: this.#load,
     };
@@ -316,7 +320,7 @@ export class ClusterNode implements Network {
       runtime.log.failure('The cluster\'s "load" function', error);
     }
     this.mesh.tellAll('load', this.#load);
-    for (const peer of this.mesh.peers.values()) peer.tell('fanouts', this.#gates.lastSentTo(peer));
+    for (const peer of this.mesh.peers.values()) peer.tell('fanouts', this.#gates.queue.lastSentTo(peer));
     this.#cancelReport = runtime.clock.setTimer(() => this.#reportLoad(), LOAD_REPORT_MS);
   }
 }

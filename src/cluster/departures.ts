@@ -178,7 +178,7 @@ export class Departures {
     const now = core.runtime.clock.now();
     const luggage = {
       ...packSession(session, cargo.size, now),
-      marks: gates.marks,
+      marks: gates.marksOf(session),
       loginStamp: gates.stampOf(session),
     };
     const pack = (call: ClientCall, sent: PackedCall['sent']): PackedCall => ({

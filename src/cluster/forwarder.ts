@@ -85,7 +85,9 @@ export class Forwarder {
     this.visits.onNotice(mesh, 'patch', (visit, { patch, seen }) => visit.applyPatch(patch, seen));
     this.visits.onNotice(mesh, 'bind', (visit, { ask, uid }) => void this.#bind(visit, ask, uid));
     this.visits.onNotice(mesh, 'end', (visit, { reason }) => visit.session.end(reason));
-    this.visits.onNotice(mesh, 'left', (visit, { mayHaveRun, quiet }) => {
+    mesh.onNotice('left', (peer, { handle, mayHaveRun, quiet }) => {
+      const visit = this.visits.at(peer, handle);
+      if (!visit) return this.#takeOver(this.visits.endedAt(peer, handle));
       if (quiet) visit.services.clear();
       this.#lose(visit, mayHaveRun ? failLost : (errand) => this.send(errand));
     });
@@ -282,9 +284,13 @@ export class Forwarder {
 
   #lose(visit: Visit<Errand>, settle: (errand: Errand) => void): void {
     this.visits.lose(visit);
-    // This node's components take the place of that one's.
-    const served = visit.formerGate && visit.session['~served'];
-    if (served) attachmentOf(served)!.announce();
+    this.#takeOver(visit);
     for (const errand of visit.calls.splice(0)) settle(errand);
+  }
+
+  /** This node's components take the place of a former gate's, if only to hear of the session's close. */
+  #takeOver(visit: Visit<Errand> | undefined): void {
+    const served = visit?.formerGate && visit.session['~served'];
+    if (served) attachmentOf(served)!.announce();
   }
 }

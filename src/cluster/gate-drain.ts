@@ -15,6 +15,8 @@ const MAX_ENDED_BYTES = 8 * 1024 * 1024;
 export class GateDrain {
   /** Ended sessions that wait for room on a link. */
   #passing = 0;
+  /** What may yet be passed on for clients that were connected at their end, and most likely have it. */
+  #spareBytes = MAX_ENDED_BYTES;
   readonly #invitedAt = new WeakMap<ClientSession, number>();
   readonly #askedForAck = new WeakMap<ClientSession, { sent: number; until: number }>();
 
@@ -40,7 +42,7 @@ export class GateDrain {
       const open = this.#openGates();
       if (open.length === 0 && drain.keepsPlayers) continue;
       const left = this.#movable();
-      const endingsWait = open.length > 0 && this.#passEndings(open[0]!);
+      const endingsWait = open.length > 0 && this.#passEndings(open);
       const due = open.length > 0 ? left.length > 0 : left.some((session) => session['~state'] === 'moving');
       if (!due && !endingsWait && !drain.keepsPlayers && underWay() + this.#passing === 0) return;
       if (open.length > 0) this.#invite(left, open);
@@ -63,26 +65,30 @@ export class GateDrain {
     }
   }
 
-  /** Lets another gate answer the clients that have not heard of their close or kick. Returns whether any must wait. */
-  #passEndings(gate: Peer): boolean {
+  /**
+   * Lets the other gates answer the clients that have not heard of their close or kick. All of them, since any may be about
+   * to stop. Returns whether some must wait.
+   */
+  #passEndings(gates: readonly Peer[]): boolean {
     let waits = false;
     for (const [id, ended] of this.core.absentees['~ended']) {
       if (ended.passedOn || !ended.deliberate) continue;
-      if (ended.sending) {
-        waits = true;
-        continue;
-      }
+      waits ||= ended.sending;
+      if (ended.sending) continue;
       ended.passedOn = true;
-      this.#passing++;
-      gate.whenFree(() => {
-        const { reason, connected, resumption } = ended;
-        const { replay, state } = resumption;
-        const goes = replay.bytes <= (connected ? SMALL_REPLAY_BYTES : MAX_ENDED_BYTES);
-        const packets = goes ? Buffer.concat(replay.packets()).toString('base64') : '';
-        const first = goes ? replay.first : replay.sent;
-        this.#passing--;
-        gate.tell('ended', { id, reason, connected, resumption: { ...state, first }, packets });
-      });
+      const { reason, connected, resumption } = ended;
+      const { replay } = resumption;
+      const isSpare = connected && replay.bytes > SMALL_REPLAY_BYTES;
+      const goes = replay.bytes <= (isSpare ? this.#spareBytes : MAX_ENDED_BYTES);
+      if (goes && isSpare) this.#spareBytes -= replay.bytes;
+      this.#passing += gates.length;
+      for (const gate of gates)
+        gate.whenFree(() => {
+          const packets = goes ? Buffer.concat(replay.packets()).toString('base64') : '';
+          const state = { ...resumption.state, first: goes ? replay.first : replay.sent };
+          this.#passing--;
+          gate.tell('ended', { id, reason, connected, resumption: state, packets });
+        });
     }
     return waits;
   }

@@ -1,7 +1,7 @@
 import { REPLACED, type ClientSession, type Core, type Outgoing } from '../app/seam.js';
 import { nextFence } from '../runtime/fence.js';
-import { nameLimit } from '../runtime/limits.js';
 import { attachmentOf, writePush } from './attachment.js';
+import { FanoutQueue } from './fanout-queue.js';
 import { readPush } from './forwarder.js';
 import { Frame, type Audience, type Marks, type Notices } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
@@ -19,12 +19,6 @@ interface Fanout {
   readonly number: number;
   readonly uids: readonly string[] | undefined;
   readonly act: (session: ClientSession) => void;
-}
-
-/** The fanouts that wait for room on the link to one gate. */
-interface Backlog {
-  readonly fanouts: Set<{ number: number; bytes: number; write(gate: Peer): void }>;
-  bytes: number;
 }
 
 export interface Recording {
@@ -53,21 +47,20 @@ export class Gates {
   /** When each session here logged in. A stamp is later than any that this gate had heard of. */
   readonly #stamps = new WeakMap<ClientSession, number>();
   #lastStamp = 0;
-  /** The number of the last fanout that has gone to the other gates, or into their backlogs. */
-  lastSent = 0;
+  readonly queue: FanoutQueue;
   #lastNumber = 0;
   readonly #marks = new Map<string, number>();
+  /** When nodes left. Their marks stay for as long as a move that saw their last fanouts can take. */
+  readonly #leftAt = new Map<string, number>();
   readonly #recordings = new Set<Recording>();
   /** For a session that came from another gate: the fanouts that it had there. */
-  readonly #applied = new WeakMap<ClientSession, Marks>();
-  /** The last fanout that waits for an async hook. */
-  #waiting: Promise<void> | undefined;
-  readonly #backlogs = new Map<Peer, Backlog>();
+  readonly #applied = new WeakMap<ClientSession, { marks: Marks; at: number }>();
 
   constructor(
     private readonly core: Core,
     private readonly mesh: Mesh,
   ) {
+    this.queue = new FanoutQueue(core.runtime, () => this.#gates());
     mesh.onFrame(Frame.Fanout, (peer, reader) => {
       const message = readPush(reader);
       const { uids, except, number } = JSON.parse(readTextField(reader)) as Audience;
@@ -76,9 +69,12 @@ export class Gates {
     mesh.onNotice('kick', (peer, { uid, reason, number, except = [] }) => {
       this.#apply({ sender: peer.record.instance, number, uids: [uid], act: kickUnless(except, reason) });
     });
-    mesh.on('join', ({ record, offer }) => this.#marks.set(record.instance, offer.fanouts));
+    mesh.on('join', ({ record, offer }) => {
+      this.#leftAt.delete(record.instance);
+      this.#marks.set(record.instance, offer.fanouts);
+    });
     mesh.onNotice('fanouts', ({ record }, number) => this.#marks.set(record.instance, number));
-    mesh.on('leave', ({ record }) => this.#marks.delete(record.instance));
+    mesh.on('leave', ({ record }) => this.#onLeave(record.instance));
     mesh.onNotice('logins', (peer, logins) => this.#onLogins(peer, logins));
     // Logins made on both sides of a partition are settled when it heals.
     mesh.on(
@@ -92,9 +88,28 @@ export class Gates {
     return { ...Object.fromEntries(this.#marks), [this.mesh.record.instance]: this.#lastNumber };
   }
 
-  lastSentTo(gate: Peer): number {
-    const [next] = this.#backlogs.get(gate)?.fanouts ?? [];
-    return next ? next.number - 1 : this.lastSent;
+  /** The fanouts that a session here has had. If it has just come from another gate, that may be more than this one has. */
+  marksOf(session: ClientSession): Marks {
+    const { marks } = this;
+    const applied = this.#applied.get(session);
+    for (const [sender, number] of Object.entries(applied?.marks ?? {}))
+      if (sender in marks || this.#isRecent(applied!.at))
+        marks[sender] = Math.max(marks[sender] ?? 0, number);
+    return marks;
+  }
+
+  #onLeave(instance: string): void {
+    for (const [earlier, at] of this.#leftAt) {
+      if (this.#isRecent(at)) continue;
+      this.#leftAt.delete(earlier);
+      this.#marks.delete(earlier);
+    }
+    this.#leftAt.set(instance, this.core.runtime.clock.now());
+  }
+
+  #isRecent(at: number): boolean {
+    const { clock, limits } = this.core.runtime;
+    return clock.now() < at + 4 * limits.handlerTimeoutMs;
   }
 
   hasSeen(marks: Marks): boolean {
@@ -117,7 +132,7 @@ export class Gates {
     marks: Marks,
     loginStamp: number | undefined,
   ): void {
-    this.#applied.set(session, marks);
+    this.#applied.set(session, { marks, at: this.core.runtime.clock.now() });
     for (const fanout of fanouts)
       if (fanout.uids?.includes(session.uid) ?? true) this.#applyTo(session, fanout);
     if (loginStamp === undefined) return;
@@ -138,24 +153,24 @@ export class Gates {
   /** The app has already sent it to the clients that are here. */
   push(message: Outgoing, uids: readonly string[] | undefined, exceptId: string | undefined): void {
     const except = exceptId === undefined ? [] : [exceptId];
-    const hooked = (message.pending ?? this.#waiting) !== undefined;
+    const hooked = message.pending !== undefined || this.queue.waitsForHook;
     // Where a hook, a link or a move holds up its output, a session that this node serves gets the push in its own order.
     for (const session of this.core.sessionsOf(uids)) {
       if (session['~state'] !== 'remote' || session.id === exceptId) continue;
-      if (!hooked && !session.outputWaits && !this.#isBehind(attachmentOf(session)!.peer)) continue;
+      if (!hooked && !session.outputWaits && !this.queue.isBehind(attachmentOf(session)!.peer)) continue;
       session.send(message);
       except.push(session.id);
     }
     const number = this.#originate(uids, sendUnless(except, message));
     const bytes = message.payload.length + FANOUT_BYTES + ID_BYTES * (except.length + (uids?.length ?? 0));
-    this.#inOrder(message.pending, () => {
+    this.queue.inOrder(uids, message.pending, () => {
       // One that a hook withheld goes to nobody, so that its number is not missed.
       const audience = JSON.stringify({
         uids: message.withheld ? [] : uids,
         except,
         number,
       } satisfies Audience);
-      this.#send(number, bytes, message.droppable, ({ writer }) =>
+      this.queue.send(number, bytes, message.droppable, ({ writer }) =>
         writePush(writer, Frame.Fanout, message).field(audience).end(),
       );
     });
@@ -168,8 +183,10 @@ export class Gates {
       .filter((session) => session['~state'] === 'remote' && session.outputWaits);
     const except = held.length > 0 ? held.map(({ id }) => id) : undefined;
     const number = this.#originate([uid], kickUnless(except ?? [], reason));
-    this.#inOrder(undefined, () =>
-      this.#send(number, FANOUT_BYTES, false, (gate) => gate.tell('kick', { uid, reason, number, except })),
+    this.queue.inOrder([uid], undefined, () =>
+      this.queue.send(number, FANOUT_BYTES, false, (gate) =>
+        gate.tell('kick', { uid, reason, number, except }),
+      ),
     );
   }
 
@@ -187,7 +204,7 @@ export class Gates {
   }
 
   #applyTo(session: ClientSession, { sender, number, act }: Fanout): void {
-    if (number > (this.#applied.get(session)?.[sender] ?? 0)) act(session);
+    if (number > (this.#applied.get(session)?.marks[sender] ?? 0)) act(session);
   }
 
   onLogin(session: ClientSession): void {
@@ -198,54 +215,6 @@ export class Gates {
 
   #gates(): Peer[] {
     return [...this.mesh.peers.values()].filter(({ offer }) => offer.gate);
-  }
-
-  #inOrder(pending: Promise<void> | undefined, send: () => void): void {
-    if (!pending && !this.#waiting) return send();
-    const sent: Promise<void> = Promise.all([this.#waiting, pending])
-      .then(send)
-      .catch((error: unknown) => this.core.runtime.log.failure('A push to the gates', error))
-      .then(() => {
-        if (this.#waiting === sent) this.#waiting = undefined;
-      });
-    this.#waiting = sent;
-  }
-
-  #isBehind(gate: Peer): boolean {
-    return gate.full || this.#backlogs.has(gate);
-  }
-
-  /** A gate that is behind holds up no other. */
-  #send(number: number, bytes: number, droppable: boolean, write: (gate: Peer) => void): void {
-    const { limits } = this.core.runtime;
-    this.lastSent = number;
-    for (const gate of this.#gates()) {
-      if (!this.#isBehind(gate)) {
-        write(gate);
-      } else if (!droppable) {
-        const backlog = this.#backlogs.get(gate) ?? { fanouts: new Set(), bytes: 0 };
-        backlog.fanouts.add({ number, bytes, write });
-        if (backlog.fanouts.size === 1) void this.#sendBacklog(gate, backlog);
-        if ((backlog.bytes += bytes) > limits.maxBufferedBytes)
-          gate.link.close(`pushes to all gates are behind by ${nameLimit(limits, 'maxBufferedBytes')}`);
-      }
-    }
-  }
-
-  async #sendBacklog(gate: Peer, backlog: Backlog): Promise<void> {
-    this.#backlogs.set(gate, backlog);
-    for (const fanout of backlog.fanouts) {
-      while (gate.full) await gate.waitForRoom();
-      if (gate.link.closed) break;
-      try {
-        fanout.write(gate);
-      } catch (error) {
-        this.core.runtime.log.failure('A push to the gates', error);
-      }
-      backlog.fanouts.delete(fanout);
-      backlog.bytes -= fanout.bytes;
-    }
-    this.#backlogs.delete(gate);
   }
 
   #tellLogins(gate: Peer, sessions: readonly ClientSession[]): void {

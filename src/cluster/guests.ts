@@ -12,6 +12,7 @@ import type { CloseReason, GameError } from '../codec/errors.js';
 import type { ByteReader } from '../codec/varint.js';
 import { removeFrom } from '../runtime/lists.js';
 import { Attachment, GuestCall } from './attachment.js';
+import type { FanoutQueue } from './fanout-queue.js';
 import { EXTRA_SHIFT, Flag, Frame, readHeaders, type Notices } from './frames.js';
 import { KeyedCall } from './keyed-call.js';
 import { readField, readTextField } from './link/frame-writer.js';
@@ -42,6 +43,7 @@ export class Guests {
   constructor(
     private readonly core: Core,
     private readonly mesh: Mesh,
+    private readonly fanouts: FanoutQueue,
     private readonly self: { readonly draining: boolean },
     private readonly keepaliveMs: number,
   ) {
@@ -121,6 +123,9 @@ export class Guests {
     this.#enter(attachment, peer, handle);
     if (!own) this.core.index.byId.set(id, session);
     attachment.onState({ handle, ...state });
+    // What this node pushed to the user before it knew the session comes first.
+    const unsent = own ? undefined : this.fanouts.unsentTo(peer, session.uid);
+    if (unsent) attachment.holdUntil(unsent);
     if (!own) attachment.announce();
     attachment.onConnected({ connected, client });
   }

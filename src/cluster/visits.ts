@@ -11,6 +11,7 @@ type VisitNotice = {
   [Name in keyof Notices]: Notices[Name] extends { handle: number } ? Name : never;
 }[keyof Notices];
 
+const CROSSING_MS = 5000;
 const NONE: readonly never[] = [];
 
 /** On a gate: which backends know which sessions. It tells each of them of a session's end, once. */
@@ -18,6 +19,8 @@ export class Visits<Sent extends SentCall> implements SessionWatcher {
   readonly #bySession = new Map<BaseSession, Visit<Sent>[]>();
   readonly #byHandle = new Map<number, Visit<Sent>>();
   #lastHandle = 0;
+  /** Visits to former gates, of sessions that have lately ended, oldest first. */
+  readonly #ended = new Map<number, { visit: Visit<Sent>; at: number }>();
 
   constructor(private readonly core: Core) {}
 
@@ -28,6 +31,12 @@ export class Visits<Sent extends SentCall> implements SessionWatcher {
   /** A frame for a visit that has ended is no fault: it was on its way. */
   at(peer: Peer, handle: number): Visit<Sent> | undefined {
     const visit = this.#byHandle.get(handle);
+    return visit?.peer === peer ? visit : undefined;
+  }
+
+  /** A former gate's `left` can cross the news of the session's end. */
+  endedAt(peer: Peer, handle: number): Visit<Sent> | undefined {
+    const visit = this.#ended.get(handle)?.visit;
     return visit?.peer === peer ? visit : undefined;
   }
 
@@ -117,9 +126,19 @@ export class Visits<Sent extends SentCall> implements SessionWatcher {
     for (const visit of this.of(session)) {
       this.#sync(visit);
       visit.peer.tell('detach', { handle: visit.handle });
+      if (visit.formerGate) this.#keepEnded(visit);
       this.#byHandle.delete(visit.handle);
     }
     this.#bySession.delete(session);
+  }
+
+  #keepEnded(visit: Visit<Sent>): void {
+    const now = this.core.runtime.clock.now();
+    for (const [handle, { at }] of this.#ended) {
+      if (now < at + CROSSING_MS) break;
+      this.#ended.delete(handle);
+    }
+    if (visit.session['~served']?.['~unannounced']) this.#ended.set(visit.handle, { visit, at: now });
   }
 
   #sync(visit: Visit<Sent>): void {

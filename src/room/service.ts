@@ -179,7 +179,11 @@ export class RoomService implements Addressed {
     const timeout = this.type.queue!.timeoutMs + this.#core.runtime.limits.handlerTimeoutMs;
     remote('$wait', (application: Application, call) => queue.wait(application, call.signal), timeout);
     if (!this.type.options.admit) return;
-    remote('$holdAdmissions', (all: Held[]) => all.forEach((held) => this.#admissions.holdHere(held)));
+    remote('$holdAdmissions', (all: Held[]) => {
+      for (const held of all) this.#admissions.holdHere(held);
+      // This node may have begun to drain while they were on their way.
+      return this.host.draining ? this.#admissions.handOver() : undefined;
+    });
     remote('$takeAdmission', (key: string) => this.#admissions.takeHere(key));
   }
 

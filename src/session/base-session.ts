@@ -49,7 +49,7 @@ export type SessionState = 'local' | 'moving' | 'remote' | 'moved' | 'closed';
 
 /** On a backend: does for a session what only its gate can. The methods are those of `BaseSession`. */
 export interface SessionGate {
-  /** This node was the session's gate, and has handed it to another. */
+  /** This node was the session's gate, and has handed it to another, which is not stopping. */
   readonly handedOver: boolean;
   transmit(message: Outgoing): Promise<void> | undefined;
   claim(uid: string): Promise<void>;

@@ -122,22 +122,27 @@ test.each(['the match ends', 'kick', 'close'])(
   },
 );
 
-test('a last push and a kick outlast the gate that had them, and do not hold its stop up', async () => {
-  const sim = simulation();
-  const gates = [await sim.gate(), await sim.gate()];
-  const client = await sim.connect(gates, { onSessionLost() {} });
-  const results = collect(client, 'onResult');
-  sim.network.partition(client);
-  sim.network.drop(client);
-  await sim.clock.advance(100);
-  const [session] = gates[0]!.sessions;
-  session!.push('onResult', 'lost');
-  session!.kick('banned');
-  await sim.clock.until(gates[0]!.stop());
-  sim.network.heal();
-  await sim.clock.advance(20_000);
-  expect([results, client.closeReason?.code, gates[1]!.sessions.size]).toEqual([['lost'], 'KICKED', 0]);
-});
+test.each(['has dropped', 'has stalled'])(
+  'a last push and a kick for a client that %s outlast two gates that stop',
+  async (how) => {
+    const sim = simulation();
+    const gates = [await sim.gate(), await sim.gate(), await sim.gate()];
+    const client = await sim.connect(gates, { onSessionLost() {} });
+    const [results, result] = [collect(client, 'onResult'), 'x'.repeat(5000)];
+    sim.network.partition(client);
+    if (how === 'has dropped') sim.network.drop(client);
+    await sim.clock.advance(100);
+    const [session] = gates[0]!.sessions;
+    session!.push('onResult', result);
+    session!.kick('banned');
+    sim.network.delayMs = 2;
+    await sim.clock.until(Promise.all([gates[0]!.stop(), gates[1]!.stop()]));
+    sim.network.drop(client);
+    sim.network.heal();
+    await sim.clock.advance(20_000);
+    expect([results, client.closeReason?.code, gates[2]!.sessions.size]).toEqual([[result], 'KICKED', 0]);
+  },
+);
 
 test('a gate that starts meanwhile takes the players that were being kept', async () => {
   const sim = simulation();

@@ -1,6 +1,6 @@
 // Who waits, and who does not, while a link is full.
 import { Component, Handler } from 'kumquat';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { Witness, collect, range } from '../support/server.js';
 import { simulation } from '../support/simulation.js';
 
@@ -59,3 +59,32 @@ test.each([true, false])(
     else expect(late.map(({ at }) => at)).toEqual(range(300));
   },
 );
+
+describe('a backend whose pushes to users wait for the link', () => {
+  async function behind() {
+    const sim = simulation();
+    const backend = await sim.backend({ components: { store: new Store() } }, { maxLinkBytes: 8 * MIB });
+    const client = await sim.connect(await sim.gate(), { user: { uid: 'ada' } });
+    sim.network.delayMs = 20;
+    for (const at of range(600)) backend.users.push(`user-${at}`, 'onMail', 'x'.repeat(50_000));
+    backend.users.push('ada', 'onNews', 1);
+    return { sim, backend, client, news: collect(client, 'onNews') };
+  }
+
+  test('keeps their order for a session that comes to it meanwhile', async () => {
+    const { sim, backend, client, news } = await behind();
+    client.notify('store.ping');
+    await sim.clock.advance(45);
+    backend.users.push('ada', 'onNews', 2);
+    await sim.clock.advance(2000);
+    expect(news).toEqual([1, 2]);
+  });
+
+  test('sends them before it stops', async () => {
+    const { sim, backend, client, news } = await behind();
+    backend.users.kick('ada', 'banned');
+    await sim.clock.until(backend.stop());
+    await sim.clock.advance(2000);
+    expect([news, client.closeReason?.code]).toEqual([[1], 'KICKED']);
+  });
+});

@@ -1,7 +1,7 @@
 // Moves that meet a stop, a second login, a routing rule or a service that is going.
 import { Component, Group, Handler } from 'kumquat';
 import { expect, test } from 'vitest';
-import { Witness, collect, latch } from '../support/server.js';
+import { Witness, collect, latch, range } from '../support/server.js';
 import { simulation } from '../support/simulation.js';
 
 @Component()
@@ -150,3 +150,28 @@ test("a call that is forwarded to the new gate runs after that gate's onSessionO
   await sim.clock.until(answers);
   expect(events).toEqual(['opened', 'forwarded', 'later']);
 });
+
+test.each(['stops', 'kicks it'])(
+  'a session gets a final close if its gate %s just as its former gate stops',
+  async (how) => {
+    const sim = simulation();
+    const together = latch();
+    const shops = range(2).map(() => Object.assign(new Shop(), { beforeShutdown: () => together }));
+    const [first, second] = [
+      await sim.gate({ components: { shop: shops[0] } }),
+      await sim.gate({ components: { shop: shops[1] } }),
+    ];
+    await (await sim.connect(first)).request('shop.where');
+    await sim.move(first, second);
+    sim.network.delayMs = 5;
+    const stopped = Promise.all([first.stop(), how === 'stops' && second.stop()]);
+    await sim.clock.advance(1000);
+    together.open();
+    if (how !== 'stops') [...second.sessions][0]!.kick();
+    await sim.clock.until(stopped);
+    await sim.clock.advance(100);
+    expect(shops.flatMap(({ closed }) => closed.map(({ code }) => code))).toContain(
+      how === 'stops' ? 'SHUTDOWN' : 'KICKED',
+    );
+  },
+);

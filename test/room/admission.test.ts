@@ -1,9 +1,11 @@
 import { GameError } from 'kumquat';
+import { matchmaker } from 'kumquat/client/room';
 import { Room, rooms } from 'kumquat/room';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { z } from 'zod';
 import { codeOf, tableClass } from '../support/rooms.js';
 import { latch, never, range } from '../support/server.js';
+import { simulation } from '../support/simulation.js';
 import { SHAPES, simulated } from './simulated.js';
 
 describe.each(SHAPES)('admission, with %s', (shape) => {
@@ -222,4 +224,19 @@ describe('a player in the queue whose ticket is good once', () => {
     await sim.clock.advance(0);
     expect(await queue(ada, 'a')).toBe('FORBIDDEN');
   });
+});
+
+test('a queued player is admitted once when the matchmaker and its successor stop together', async () => {
+  const sim = simulation();
+  const admit = vi.fn(() => true);
+  const { Table } = tableClass({ queue: { size: 50 }, admit });
+  const hosts: any[] = [];
+  for (const _ of range(3)) hosts.push(await sim.backend({ plugins: [rooms({ table: Table })] }));
+  const gate = await sim.gate();
+  for (const _ of range(9)) void codeOf(matchmaker(await sim.connect(gate)).queue('table'));
+  sim.network.delayMs = 2;
+  await sim.clock.advance(3000);
+  await sim.clock.until(Promise.all([hosts[0].stop(), hosts[1].stop()]));
+  await sim.clock.advance(5000);
+  expect(admit).toHaveBeenCalledTimes(9);
 });
