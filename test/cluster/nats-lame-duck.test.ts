@@ -33,7 +33,10 @@ async function natsCluster(size: number, graceSeconds = 25) {
     const server = {
       port: port!,
       address: `127.0.0.1:${port}`,
-      ready: () => expect.poll(async () => (await read()).remotes, LONG).toBe(size - 1),
+      async ready() {
+        await process.printed(/Server is ready/);
+        await expect.poll(async () => (await read()).remotes, LONG).toBe(size - 1);
+      },
       announce: () => (process.child.kill('SIGUSR2'), process.printed(/Entering lame duck/)),
       left: () => expect.poll(async () => (await read()).connections, LONG).toBe(0),
       exited: () => process.exited,

@@ -1,6 +1,7 @@
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -16,7 +17,19 @@ export function scratch(files: Record<string, string | Uint8Array> = {}) {
   return folder;
 }
 
-export { freePort } from '../../src/cli/free-port.js';
+const givenPorts = new Set<number>();
+
+/** For a program that cannot be given port 0. It is below the system's own range, so no outgoing connection takes it first. */
+export async function freePort(): Promise<number> {
+  for (;;) {
+    const port = 12_000 + Math.floor(Math.random() * 20_000);
+    if (givenPorts.has(port)) continue;
+    givenPorts.add(port);
+    const probe = createServer().listen(port, '127.0.0.1');
+    if (await once(probe, 'listening').catch(() => false))
+      return once(probe.close(), 'close').then(() => port);
+  }
+}
 
 /** Runs a program to its end. */
 export function run(command: string, words: string[], options = {}) {
