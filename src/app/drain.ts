@@ -33,8 +33,8 @@ export class Drain {
   constructor(private readonly host: DrainHost) {}
 
   /**
-   * Resolves when no client of this gate has a seat, here or on a backend, or lacks the end of its match; or at the deadline. `stopListening` is called
-   * once, as soon as none of them could need to resume here.
+   * Resolves when no client of this gate has a seat, here or on a backend, or lacks the end of its match; or at the
+   * deadline. `stopListening` is called once, as soon as none of them could need to resume here.
    */
   async keepPlayers(stopListening: () => void): Promise<void> {
     const { host } = this;

@@ -1,5 +1,5 @@
 import { Dictionary } from '../codec/dictionary.js';
-import type { CloseReason } from '../codec/errors.js';
+import { MOVED, type CloseReason } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/handshake.js';
 import { RouteCache } from '../codec/route-cache.js';
 import { Container } from '../component/container.js';
@@ -16,7 +16,7 @@ import { Absentees } from '../session/absentees.js';
 import type { BaseSession } from '../session/base-session.js';
 import { BufferBudget } from '../session/buffer-budget.js';
 import type { Incoming, Steering } from '../session/call.js';
-import { MOVED, isClient, served, type ClientSession } from '../session/client-session.js';
+import { isClient, served, type ClientSession } from '../session/client-session.js';
 import { Dialects } from '../session/dialect.js';
 import { Entrance } from '../session/entrance.js';
 import type { GreeterHost } from '../session/greeter.js';
@@ -53,7 +53,6 @@ export class Layers implements Core, GreeterHost {
   readonly composer: Outbound;
   readonly calls: Calls;
   readonly dispatcher: Dispatcher;
-  readonly sessionHooks: SessionHooks;
   readonly '~sessionHooks': SessionHooks;
   readonly slots: SessionSlots;
   readonly handshakes: Handshakes;
@@ -88,7 +87,7 @@ export class Layers implements Core, GreeterHost {
     this.subscribers = new Subscribers(this.runtime, (topic, on) => this.network.onTopic(topic, on));
     this.network = new SingleProcess(this.container, this.remotes, this.runtime.clock);
     this.slots = new SessionSlots(this.runtime);
-    this['~sessionHooks'] = this.sessionHooks = new SessionHooks(this.runtime, this.container, this.slots);
+    this['~sessionHooks'] = new SessionHooks(this.runtime, this.container, this.slots);
     this.serviceDefaults = { limits, serializer, hooks: this.chains.inbound };
 
     this.#fixedDictionary = dictionary !== undefined;
@@ -140,7 +139,7 @@ export class Layers implements Core, GreeterHost {
   }
 
   onConnectivity(session: BaseSession): void {
-    if (!session['~unannounced']) this.sessionHooks.connectivity(session);
+    if (!session['~unannounced']) this['~sessionHooks'].connectivity(session);
     if (!isClient(session)) return;
     this.runtime.meter?.onSession(session.connected ? 'resumed' : 'dropped');
     this.network.onConnectivity(session);
@@ -172,12 +171,12 @@ export class Layers implements Core, GreeterHost {
   }
 
   onOpened(session: BaseSession): void {
-    if (!session['~unannounced']) this.sessionHooks.opened(session);
+    if (!session['~unannounced']) this['~sessionHooks'].opened(session);
   }
 
   onEnded(session: BaseSession, reason: CloseReason): void {
     if (isClient(session)) this.absentees.onEnded(session, reason);
-    if (!session['~unannounced']) void this.sessionHooks.closed(session, reason);
+    if (!session['~unannounced']) void this['~sessionHooks'].closed(session, reason);
   }
 
   '~onHandedOver'(session: ClientSession): void {

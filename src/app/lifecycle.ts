@@ -125,7 +125,7 @@ export class Lifecycle {
     await this.#finishCalls(requests);
     await entrance.closeAll(Math.min(runtime.limits.closeTimeoutMs, drain.maxWaitMs));
     layers.absentees.stop();
-    await this.#step('Running onSessionClosed', () => layers.sessionHooks.closing.idle());
+    await this.#step('Running onSessionClosed', () => layers['~sessionHooks'].closing.idle());
 
     await layers.claims.releaseAll();
     timers.end();

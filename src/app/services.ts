@@ -37,7 +37,7 @@ export class Services {
 
   /** Runs every `init`, opens the routes, then runs every `afterInit`. If one fails, all these are taken down. */
   async start(services: readonly Service[]): Promise<void> {
-    const { container, index, sessionHooks } = this.layers;
+    const { container, index, '~sessionHooks': sessionHooks } = this.layers;
     for (const service of services) this.#starting.add(service);
     try {
       for (const service of services) {

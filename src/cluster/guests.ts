@@ -8,7 +8,7 @@ import {
 } from '../app/seam.js';
 import { addressOf, withoutAddress } from '../codec/address.js';
 import { fromErrorBody } from '../codec/error-body.js';
-import type { CloseReason, GameError } from '../codec/errors.js';
+import { MOVED, type CloseReason, type GameError } from '../codec/errors.js';
 import type { ByteReader } from '../codec/varint.js';
 import { removeFrom } from '../runtime/lists.js';
 import { Attachment, GuestCall } from './attachment.js';
@@ -21,8 +21,6 @@ import type { Peer } from './peer.js';
 import { RemoteSession } from './remote-session.js';
 
 const GATE_GONE: CloseReason = { code: 'DISCONNECTED', message: "The link to the session's gate was lost" };
-
-const MOVED: CloseReason = { code: 'MOVED', message: 'The session moved to another gate' };
 
 /** A session that is between two gates. */
 interface Move {

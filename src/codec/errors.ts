@@ -82,3 +82,6 @@ export interface CloseReason {
 export function messageOf(thrown: unknown): string {
   return thrown instanceof Error ? thrown.message : String(thrown);
 }
+
+/** Why a session ends on one node and goes on at another gate. */
+export const MOVED: CloseReason = { code: 'MOVED', message: 'The session moved to another gate' };

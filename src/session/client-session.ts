@@ -1,4 +1,4 @@
-import { GameError, type CloseReason } from '../codec/errors.js';
+import { GameError, MOVED, type CloseReason } from '../codec/errors.js';
 import type { Beat, ResumeRequest } from '../codec/handshake.js';
 import { parseUntrustedBody } from '../codec/json.js';
 import { MessageType, decodeMessage, type Message } from '../codec/message.js';
@@ -24,7 +24,6 @@ import type { ClientInfo } from './session.js';
 
 /** Ends that are part of normal play, and get no warning in the log. */
 const ORDINARY_ENDS = new Set(['DISCONNECTED', 'CLOSED', 'KICKED', 'REPLACED', 'SHUTDOWN', 'MOVED']);
-export const MOVED: CloseReason = { code: 'MOVED', message: 'The session moved to another gate' };
 const LEFT: CloseReason = { code: 'DISCONNECTED', message: 'The client closed the session' };
 
 /** What a call costs in memory beyond its body. A session's first is part of the session. */

@@ -1,11 +1,11 @@
-import { GameError, type CloseReason } from '../codec/errors.js';
+import { GameError, MOVED, type CloseReason } from '../codec/errors.js';
 import { WorkCount } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { ConnectionCount } from '../transport/connection-count.js';
 import type { Connection, ConnectionInfo, HttpCall, TransportHost } from '../transport/transport.js';
 import type { BufferBudget } from './buffer-budget.js';
 import { Channel, type ChannelHost } from './channel.js';
-import { MOVED, served } from './client-session.js';
+import { served } from './client-session.js';
 import { Greeter, type GreeterHost } from './greeter.js';
 import { Flusher } from './outbox.js';
 
