@@ -5,7 +5,6 @@ import {
   mkdirSync,
   mkdtempSync,
   readFileSync,
-  readdirSync,
   rmSync,
   symlinkSync,
   writeFileSync,
@@ -17,6 +16,7 @@ import { build } from 'esbuild';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { CHROMIUM, openBrowser, screenshot } from '../support/browser.js';
 import { texts } from '../support/chat.js';
+import { PAGES, snippets } from '../support/manual.js';
 import { ROOT, freePort, launch, run } from '../support/processes.js';
 import { program } from '../support/programs.js';
 import { dial, next } from '../support/server.js';
@@ -31,16 +31,6 @@ async function must(cwd, command, ...words) {
   const { code, output, stdout } = await run(command, words, { cwd });
   if (code !== 0) throw new Error(`${command} ${words.join(' ')} failed:\n${output}`);
   return stdout;
-}
-
-/** The TypeScript blocks of a page, by the file name in their first line. */
-function snippets(page) {
-  const blocks = [...readFileSync(join(ROOT, page), 'utf8').matchAll(/```ts\n([^]*?)```/g)].map(
-    (match) => match[1]!,
-  );
-  return Object.fromEntries(
-    blocks.map((code, index) => [/^\/\/ (\S+\.ts)/.exec(code)?.[1] ?? `${index}.ts`, code]),
-  );
 }
 
 function writeProject(folder, files, options = {}) {
@@ -260,11 +250,9 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
     240_000,
   );
 
-  const pages = readdirSync(join(ROOT, 'docs')).filter(
-    (page) => page.endsWith('.md') && Object.keys(snippets(`docs/${page}`)).length > 0,
-  );
-  test.each(pages)('the code in docs/%s compiles', async (page) => {
-    const cwd = writeProject(join(projects.tarball!, page), snippets(`docs/${page}`), { types: ['node'] });
+  const pages = PAGES.filter((page) => page.startsWith('docs/') && Object.keys(snippets(page)).length > 0);
+  test.each(pages)('the code in %s compiles', async (page) => {
+    const cwd = writeProject(join(projects.tarball!, page), snippets(page), { types: ['node'] });
     expect(await run(TSC, ['--noEmit'], { cwd })).toEqual({ code: 0, output: '', stdout: '' });
   });
 });

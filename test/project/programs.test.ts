@@ -21,7 +21,9 @@ test('the chat says so when its port is in use', async () => {
 });
 
 test('the byte examples in the manual are what they say', () => {
-  const blocks = [...readFileSync('docs/protocol.md', 'utf8').matchAll(/```packets\n([^]*?)\n```/g)];
+  const blocks = [
+    ...readFileSync('docs/reference/protocol.md', 'utf8').matchAll(/```packets\n([^]*?)\n```/g),
+  ];
   const lines = blocks.flatMap((block) => block[1]!.split('\n'));
   expect(lines).toHaveLength(8);
   for (const [hex, meaning] of lines.map((line) => line.split(/ {3,}/))) {
@@ -37,6 +39,6 @@ test('the byte examples in the manual are what they say', () => {
 });
 
 test('the manual lists every limit', () => {
-  const page = readFileSync('docs/errors-and-limits.md', 'utf8');
+  const page = readFileSync('docs/reference/errors-and-limits.md', 'utf8');
   expect(Object.keys(resolveLimits()).filter((name) => !page.includes(`| \`${name}\``))).toEqual([]);
 });
