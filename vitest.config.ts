@@ -7,7 +7,7 @@ export default defineConfig({
   resolve: {
     alias: [
       { find: /^kumquat$/, replacement: source('src/app/index.ts') },
-      { find: /^kumquat\/plugin$/, replacement: source('src/app/seam.ts') },
+      { find: /^kumquat\/plugin$/, replacement: source('src/app/plugin/index.ts') },
       { find: /^kumquat\/client$/, replacement: source('client-js/node.ts') },
       { find: /^kumquat\/client\/room$/, replacement: source('client-js/room/index.ts') },
       { find: /^kumquat\/client\/schema$/, replacement: source('client-js/room/schema.ts') },

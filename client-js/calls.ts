@@ -1,6 +1,6 @@
 import { GameError, messageOf } from '../src/codec/errors.js';
-import { ItemQueue } from '../src/codec/item-queue.js';
-import { Interim, MessageType, encodeDataPacket, type Message } from '../src/codec/message.js';
+import { Interim, MessageType, encodeDataPacket, type Message } from '../src/codec/framing/message.js';
+import { StreamReader } from '../src/codec/stream-reader.js';
 import { Sequence, andThen, attempt } from './sequence.js';
 import { checked, type Settings } from './settings.js';
 import type { Translator } from './translator.js';
@@ -9,7 +9,7 @@ import type { RequestOptions } from './types.js';
 interface Pending {
   readonly route: string;
   readonly onProgress: RequestOptions['onProgress'];
-  readonly items: ItemQueue<unknown> | undefined;
+  readonly items: StreamReader<unknown> | undefined;
   /** Runs once, when the call has its outcome. */
   settle(error: GameError | undefined, value?: unknown): void;
 }
@@ -62,7 +62,7 @@ export class Calls {
     options: RequestOptions | undefined,
   ): AsyncGenerator<unknown, void> {
     if (!this.translator.extended) throw new GameError('BAD_REQUEST', 'Only a Kumquat server has streams');
-    const items = new ItemQueue<unknown>();
+    const items = new StreamReader<unknown>();
     const id = this.#begin(route, body, options, items, (error) => items.end(error));
     const wait = (arrival: Promise<void>): Promise<void> => {
       const cancelTimer = this.#timeOut(id, route, options);

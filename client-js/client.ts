@@ -1,5 +1,5 @@
 import { GameError, type CloseReason } from '../src/codec/errors.js';
-import { MessageType, type Message } from '../src/codec/message.js';
+import { MessageType, type Message } from '../src/codec/framing/message.js';
 import { Calls, toGameError } from './calls.js';
 import { Emitter } from './emitter.js';
 import { reloadWhenBack } from './reload.js';
@@ -17,11 +17,11 @@ import type {
   EventValue,
   Input,
   Item,
+  Output,
   Progress,
+  RequestOptions,
   RequestRoute,
   StreamRoute,
-  Output,
-  RequestOptions,
 } from './types.js';
 
 const OWN_EVENTS: readonly string[] = [

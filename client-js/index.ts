@@ -8,8 +8,8 @@ export {
   type CloseReason,
   type ErrorCode,
 } from '../src/codec/errors.js';
-export type { ProtobufType } from '../src/codec/protobuf.js';
-export type { Serializer, SerializerOption } from '../src/codec/serializer.js';
+export type { ProtobufType } from '../src/codec/body/protobuf.js';
+export type { Serializer, SerializerOption } from '../src/codec/body/serializer.js';
 export type { Client } from './client.js';
 export type { Dial, Socket, SocketEvents } from './socket.js';
 export type {

@@ -1,5 +1,6 @@
+import { decodeKick, fromErrorBody } from '../src/codec/body/error-body.js';
+import { parseBody } from '../src/codec/body/json.js';
 import { concat } from '../src/codec/bytes.js';
-import { decodeKick, fromErrorBody } from '../src/codec/error-body.js';
 import { GameError, messageOf, type CloseReason } from '../src/codec/errors.js';
 import {
   EXTENSIONS_VERSION,
@@ -7,11 +8,9 @@ import {
   type Beat,
   type ClientExtensions,
   type HandshakeReply,
-} from '../src/codec/handshake.js';
-import { parseBody } from '../src/codec/json.js';
-import { decodeMessage, type Message } from '../src/codec/message.js';
-import { PacketDecoder, bodyOf, type Packet } from '../src/codec/packet-decoder.js';
-import { PacketType, encodePacket } from '../src/codec/packet.js';
+} from '../src/codec/framing/handshake.js';
+import { decodeMessage, type Message } from '../src/codec/framing/message.js';
+import { PacketDecoder, PacketType, bodyOf, encodePacket, type Packet } from '../src/codec/framing/packet.js';
 import { canCompress, inflate } from './compression.js';
 import { Sequence, andThen, attempt } from './sequence.js';
 import type { Settings } from './settings.js';

@@ -1,4 +1,4 @@
-import { MAX_PACKET_BODY_BYTES } from '../src/codec/packet.js';
+import { MAX_PACKET_BODY_BYTES } from '../src/codec/framing/packet.js';
 import type { Dial } from './socket.js';
 import type { ConnectOptions } from './types.js';
 

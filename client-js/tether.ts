@@ -1,8 +1,8 @@
 import { GameError } from '../src/codec/errors.js';
-import type { Beat, HandshakeReply, ServerExtensions } from '../src/codec/handshake.js';
-import type { Message } from '../src/codec/message.js';
-import { PacketType, encodePacket } from '../src/codec/packet.js';
-import { Replay, Tally } from '../src/codec/replay.js';
+import type { Beat, HandshakeReply, ServerExtensions } from '../src/codec/framing/handshake.js';
+import type { Message } from '../src/codec/framing/message.js';
+import { PacketType, encodePacket } from '../src/codec/framing/packet.js';
+import { Replay, Tally } from '../src/codec/replay-buffer.js';
 import { Link, type Ending } from './link.js';
 import type { Settings } from './settings.js';
 

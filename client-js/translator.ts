@@ -1,11 +1,11 @@
-import { withoutAddress } from '../src/codec/address.js';
+import { decodeError } from '../src/codec/body/error-body.js';
+import { bodyFormat, type BodyFormat, type SerializerOption } from '../src/codec/body/serializer.js';
 import { byteLength, toBytes, type Payload } from '../src/codec/bytes.js';
-import { decodeError } from '../src/codec/error-body.js';
 import { GameError } from '../src/codec/errors.js';
-import type { HandshakeReply } from '../src/codec/handshake.js';
-import { MessageType, encodeDataPacket, type Message } from '../src/codec/message.js';
-import { PACKET_HEADER_BYTES } from '../src/codec/packet.js';
-import { bodyFormat, type BodyFormat, type SerializerOption } from '../src/codec/serializer.js';
+import type { HandshakeReply } from '../src/codec/framing/handshake.js';
+import { MessageType, encodeDataPacket, type Message } from '../src/codec/framing/message.js';
+import { PACKET_HEADER_BYTES } from '../src/codec/framing/packet.js';
+import { withoutAddress } from '../src/codec/framing/route-address.js';
 import { canCompress, deflate, inflate } from './compression.js';
 import { andThen } from './sequence.js';
 import type { Settings } from './settings.js';

@@ -1,6 +1,6 @@
+import type { ProtobufType } from '../src/codec/body/protobuf.js';
+import type { SerializerOption } from '../src/codec/body/serializer.js';
 import type { CloseReason, GameError } from '../src/codec/errors.js';
-import type { ProtobufType } from '../src/codec/protobuf.js';
-import type { SerializerOption } from '../src/codec/serializer.js';
 import type { Dial } from './socket.js';
 
 /**

@@ -1,6 +1,6 @@
-import { withAddress } from '../../src/codec/address.js';
 import { GameError, type CloseReason } from '../../src/codec/errors.js';
-import { RoomPush, StatePart, type Welcome } from '../../src/codec/room-protocol.js';
+import { withAddress } from '../../src/codec/framing/route-address.js';
+import { RoomPush, StatePart, type Welcome } from '../../src/codec/room/room-protocol.js';
 import { toGameError } from '../calls.js';
 import type { Client } from '../client.js';
 import { Emitter } from '../emitter.js';

@@ -7,7 +7,7 @@ import {
   type DataChange,
   type IRef,
 } from '@colyseus/schema';
-import { indexesToInsert, indexesToRemove, insertAt, removeAt } from '../../src/codec/list-diff.js';
+import { indexesToInsert, indexesToRemove, insertAt, removeAt } from '../../src/codec/room/list-diff.js';
 
 /** One stay of an item in a collection. It lasts through a change of index. */
 export interface KnownItem {

@@ -1,5 +1,5 @@
-import { withAddress } from '../../src/codec/address.js';
 import { GameError } from '../../src/codec/errors.js';
+import { withAddress } from '../../src/codec/framing/route-address.js';
 import {
   QUIET_MS,
   type JoinRequest,
@@ -7,7 +7,7 @@ import {
   type RoomFilter,
   type RoomInfo,
   type Welcome,
-} from '../../src/codec/room-protocol.js';
+} from '../../src/codec/room/room-protocol.js';
 import type { Client } from '../client.js';
 import { checked } from '../settings.js';
 import type { AnyApi } from '../types.js';

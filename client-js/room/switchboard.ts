@@ -1,6 +1,6 @@
-import { addressOf, withoutAddress } from '../../src/codec/address.js';
 import { GameError, type CloseReason } from '../../src/codec/errors.js';
-import { RoomPush, type Welcome } from '../../src/codec/room-protocol.js';
+import { addressOf, withoutAddress } from '../../src/codec/framing/route-address.js';
+import { RoomPush, type Welcome } from '../../src/codec/room/room-protocol.js';
 import type { Client, Tap } from '../client.js';
 import { Handle } from './handle.js';
 import { withTexts } from './reading.js';

@@ -1,5 +1,5 @@
 import type { CloseReason, GameError } from '../../src/codec/errors.js';
-import type { RoomFilter } from '../../src/codec/room-protocol.js';
+import type { RoomFilter } from '../../src/codec/room/room-protocol.js';
 import type { Api } from '../types.js';
 
 /** The types of one kind of room. */

@@ -1,15 +1,15 @@
 import type { Server } from 'node:http';
 import type { Logger } from 'pino';
 import type { CloseReason } from '../codec/errors.js';
-import type { Pipeline } from '../pipeline/pipeline.js';
+import type { Pipeline } from '../pipeline/hooks.js';
 import type { Clock } from '../runtime/clock.js';
 import type { Claim } from '../session/call.js';
 import type { PushBodies, PushOptions, PushRoute, Session } from '../session/session.js';
+import type { WebSocketOptions } from '../transport/http/websocket-upgrader.js';
 import type { ListenAddress, ListenOptions } from '../transport/listen-options.js';
 import type { Transport } from '../transport/transport.js';
-import type { WebSocketOptions } from '../transport/websocket-upgrader.js';
-import type { RemotesOf, RoutesOf, RpcTarget } from './api-types.js';
 import type { Bus } from './bus.js';
+import type { RemotesOf, RoutesOf, RpcTarget } from './route-types.js';
 import type { Timers } from './timers.js';
 
 /** `created`, then `starting` and `running` after `start` or `listen`, then `stopping` and `stopped`. */

@@ -1,6 +1,6 @@
 import type { Payload } from '../codec/bytes.js';
 import { packValue, unpackValue } from '../component/rpc-call.js';
-import { aFunction, checkValue, rule } from '../runtime/options.js';
+import { aFunction, checkValue, rule } from '../runtime/option-checks.js';
 import { isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 

@@ -1,8 +1,8 @@
-import type { Runtime } from '../runtime/runtime.js';
 import { count } from '../runtime/log.js';
-import type { Absentees } from '../session/absentees.js';
-import { isClient, type ClientSession } from '../session/client-session.js';
-import type { Network } from './network.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { isGateSession, type ClientSession } from '../session/client-session.js';
+import type { DroppedSessions } from '../session/resume/dropped-sessions.js';
+import type { Network } from './plugin/network.js';
 
 const CHECK_MS = 100;
 const REPORT_MS = 5000;
@@ -14,7 +14,7 @@ export const SLOW_MS = 1000;
 interface DrainHost {
   readonly runtime: Runtime;
   readonly network: Network;
-  readonly absentees: Absentees;
+  readonly droppedSessions: DroppedSessions;
   clientsOf(uids: undefined): ClientSession[];
 }
 
@@ -38,12 +38,12 @@ export class Drain {
    */
   async keepPlayers(stopListening: () => void): Promise<void> {
     const { host } = this;
-    const { clock, sweep, limits } = host.runtime;
+    const { clock, timerWheel, limits } = host.runtime;
     const waitMs = (this.matchTimeoutMs ?? limits.drainTimeoutMs) + (this.matchTimeoutMs ? CLOSING_MS : 0);
     const until = clock.now() + Math.min(waitMs, this.maxWaitMs);
     let listening = true;
     const wait = async (): Promise<void> => {
-      for (; ; await sweep.sleep(CHECK_MS)) {
+      for (; ; await timerWheel.sleep(CHECK_MS)) {
         const late = clock.now() >= until;
         const seated = late ? [] : this.#remainingPlayers();
         const expected = !late && host.network['~expectsClients'] === true;
@@ -73,10 +73,10 @@ export class Drain {
   }
 
   #needsGate(session: ClientSession): boolean {
-    const { absentees, runtime } = this.host;
-    if (!isClient(session)) return false;
+    const { droppedSessions, runtime } = this.host;
+    if (!isGateSession(session)) return false;
     if (session.closeReason)
-      return absentees['~ended'].get(session.id)?.expectsClient(runtime.clock.now()) === true;
+      return droppedSessions.ended.get(session.id)?.expectsClient(runtime.clock.now()) === true;
     const replay = session.resumption?.replay;
     if (session['~seats'] > 0) return true;
     if (!replay) return false;

@@ -1,12 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { decodeError, decodeKick, fromErrorBody, toErrorBody } from '../codec/body/error-body.js';
+import { parseBody } from '../codec/body/json.js';
 import { NO_BYTES } from '../codec/bytes.js';
-import { decodeError, decodeKick, fromErrorBody, toErrorBody } from '../codec/error-body.js';
 import { GameError } from '../codec/errors.js';
-import type { HandshakeReply } from '../codec/handshake.js';
-import { parseBody } from '../codec/json.js';
-import { MessageType, decodeMessage, encodeDataPacket } from '../codec/message.js';
-import { PacketDecoder, bodyOf, type Packet } from '../codec/packet-decoder.js';
-import { PacketType, encodePacket } from '../codec/packet.js';
+import type { HandshakeReply } from '../codec/framing/handshake.js';
+import { MessageType, decodeMessage, encodeDataPacket } from '../codec/framing/message.js';
+import { PacketDecoder, PacketType, bodyOf, encodePacket, type Packet } from '../codec/framing/packet.js';
 import { nameLimit, type Limits } from '../runtime/limits.js';
 import { ignore } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';

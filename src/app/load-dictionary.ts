@@ -1,5 +1,5 @@
-import { Dictionary } from '../codec/dictionary.js';
 import { messageOf } from '../codec/errors.js';
+import { Dictionary } from '../codec/framing/route-dictionary.js';
 import { lineAt, readTextFile, toPath } from '../runtime/text-file.js';
 
 /**

@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import type * as Protobuf from 'protobufjs';
 import { messageOf } from '../codec/errors.js';
-import { aBoolean, aListOf, aString, checkOptions, either, rule } from '../runtime/options.js';
+import { aBoolean, aListOf, aString, checkOptions, either, rule } from '../runtime/option-checks.js';
 import { lineAt, readTextFile, toPath } from '../runtime/text-file.js';
 
 export interface LoadProtoOptions {

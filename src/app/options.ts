@@ -1,7 +1,7 @@
 import { destination, pino, type LevelWithSilent, type Logger } from 'pino';
-import { routeProblem } from '../codec/dictionary.js';
-import { isRecord } from '../codec/json.js';
-import type { SerializerOption } from '../codec/serializer.js';
+import { isRecord } from '../codec/body/json.js';
+import type { SerializerOption } from '../codec/body/serializer.js';
+import { routeProblem } from '../codec/framing/route-dictionary.js';
 import {
   aSchema,
   aSerializer,
@@ -9,8 +9,8 @@ import {
   outputSpec,
   type BodySpec,
   type Schema,
-} from '../pipeline/body-spec.js';
-import type { PushSpecs } from '../pipeline/outbound.js';
+} from '../pipeline/body-schema.js';
+import type { PushSpecs } from '../pipeline/outbound-pipeline.js';
 import type { Clock } from '../runtime/clock.js';
 import type { Limits } from '../runtime/limits.js';
 import {
@@ -26,8 +26,8 @@ import {
   rule,
   withMethods,
   type Rules,
-} from '../runtime/options.js';
-import type { HandshakeHook } from '../session/handshake.js';
+} from '../runtime/option-checks.js';
+import type { HandshakeHook } from '../session/connection/handshake-codec.js';
 import type { PushRoute } from '../session/session.js';
 
 /** How one push is written. */

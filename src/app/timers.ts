@@ -1,4 +1,12 @@
-import { aCount, aDuration, aFunction, checkOptions, checkValue, either, oneOf } from '../runtime/options.js';
+import {
+  aCount,
+  aDuration,
+  aFunction,
+  checkOptions,
+  checkValue,
+  either,
+  oneOf,
+} from '../runtime/option-checks.js';
 import { ignore, isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 

@@ -1,6 +1,6 @@
 import { InvalidArgumentError } from 'commander';
+import { isRecord } from '../codec/body/json.js';
 import { messageOf } from '../codec/errors.js';
-import { isRecord } from '../codec/json.js';
 
 export function aNumber(least: number, most: number, kind?: 'whole'): (text: string) => number {
   return (text) => {

@@ -1,6 +1,7 @@
 // The server that `kumquat dev` starts again after each change.
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Plugin } from '../app/index.js';
+import { internal } from '../app/plugin/internal-core.js';
 import { Entry } from './entry.js';
 import { causeOf } from './output.js';
 
@@ -10,7 +11,7 @@ const WAIT_MS = 300;
 const STOP_MS = 4500;
 
 const entry = new Entry((options) => {
-  const hurry: Plugin = { name: 'dev', start: ({ core }) => (core['~drain'].maxWaitMs = WAIT_MS) };
+  const hurry: Plugin = { name: 'dev', start: ({ core }) => (internal(core).drain.maxWaitMs = WAIT_MS) };
   options.plugins = [hurry, ...(options.plugins ?? [])];
   options.reloadPages ??= true;
   options.handleSignals = false;

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
-import { optional } from '../runtime/optional.js';
+import { optional } from '../runtime/optional-dependency.js';
 import { expectFile } from './script.js';
 
 /** Beside all that the server imports. JavaScript is not here, because a server that builds its page writes some. */

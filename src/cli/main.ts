@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { availableParallelism } from 'node:os';
 import { Command } from 'commander';
-import { manifest } from '../runtime/manifest.js';
+import { manifest } from '../runtime/package-manifest.js';
 import { aJsonObject, aNumber, aUrl } from './arguments.js';
 import { causeOf, oneLine } from './output.js';
 

@@ -12,7 +12,7 @@ import {
 } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
-import { HOME, manifest } from '../runtime/manifest.js';
+import { HOME, manifest } from '../runtime/package-manifest.js';
 import { oneLine, toJson } from './output.js';
 
 const TARBALL = `vendor/kumquat-${manifest.version}.tgz`;

@@ -1,6 +1,6 @@
 import { pathToFileURL } from 'node:url';
 import { GameError, messageOf } from '../codec/errors.js';
-import { HOME } from '../runtime/manifest.js';
+import { HOME } from '../runtime/package-manifest.js';
 
 // oxlint-disable-next-line no-control-regex -- what a server sent must not drive the terminal, or reorder a line
 const CONTROLS = /[\0-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]/g;

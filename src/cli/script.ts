@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { optional } from '../runtime/optional.js';
+import { optional } from '../runtime/optional-dependency.js';
 
 /** Returns its full path. */
 export function expectFile(file: string, advice = ''): string {

@@ -1,5 +1,5 @@
 import { isIPv4 } from 'node:net';
-import * as rules from '../runtime/options.js';
+import * as rules from '../runtime/option-checks.js';
 
 /** Splits `host:port`, or `[::1]:port`. */
 export function splitAddress(address: string): { host: string; port: number } | undefined {

@@ -1,8 +1,8 @@
-import { ClientSession, sessionLost, tryAgain, type Core } from '../app/seam.js';
-import { fromErrorBody, toErrorBody } from '../codec/error-body.js';
-import { GameError } from '../codec/errors.js';
-import type { ResumeRequest } from '../codec/handshake.js';
-import { SessionEnded } from '../codec/session-ended.js';
+import { ClientSession, sessionLost, tryAgain } from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
+import { fromErrorBody, toErrorBody } from '../codec/body/error-body.js';
+import { GameError, SessionEnded } from '../codec/errors.js';
+import type { ResumeRequest } from '../codec/framing/handshake.js';
 import { ignore } from '../runtime/promises.js';
 import { sendCargo } from './departures.js';
 import type { Forwarder } from './forwarder.js';
@@ -38,7 +38,7 @@ export class Arrivals {
   #lastAsk = 0;
 
   constructor(
-    private readonly core: Core,
+    private readonly core: InternalCore,
     private readonly mesh: Mesh,
     private readonly forwarder: Forwarder,
     private readonly gates: Gates,
@@ -63,7 +63,7 @@ export class Arrivals {
       arrival?.settle();
     });
     mesh.onNotice('ended', (_peer, { id, reason, connected, resumption, packets }) =>
-      core.absentees['~adopt'](
+      core.droppedSessions.adopt(
         id,
         reason,
         connected,
@@ -94,7 +94,7 @@ export class Arrivals {
 
   async fetch(request: ResumeRequest): Promise<ClientSession> {
     await (this.#arriving.get(request.id)?.done ?? this.#seek(request));
-    const session = this.core.absentees.find(request);
+    const session = this.core.droppedSessions.find(request);
     if (!session) throw tryAgain('it is moving to another gate');
     return session;
   }
@@ -130,10 +130,11 @@ export class Arrivals {
 
   /** The session if it is here, or why it cannot be resumed if that is known here. */
   #look(request: ResumeRequest): ClientSession | GameError | undefined {
-    const { absentees } = this.core;
+    const { droppedSessions } = this.core;
     try {
-      const session = absentees.find(request);
-      const moving = this.#arriving.has(request.id) || absentees.hasJustMoved(request.id, this.keepaliveMs);
+      const session = droppedSessions.find(request);
+      const moving =
+        this.#arriving.has(request.id) || droppedSessions.hasJustMoved(request.id, this.keepaliveMs);
       return session ?? (moving ? tryAgain('it is moving to another gate') : undefined);
     } catch (error) {
       return error as GameError;
@@ -167,7 +168,7 @@ export class Arrivals {
     const known = this.#arriving.get(id);
     if (known) return known.done;
     // Two gates that both have nowhere to send their players take them back through either.
-    const takes = !this.self.draining || (from.offer.draining && this.core['~drain'].keepsPlayers);
+    const takes = !this.self.draining || (from.offer.draining && this.core.drain.keepsPlayers);
     if (!takes || from.link.closed) return Promise.reject(tryAgain('a gate is stopping'));
     const recording = this.gates.record();
     let settle!: Arrival['settle'];
@@ -232,7 +233,7 @@ export class Arrivals {
     const attachment = this.guests.at(mesh.self, visit.handle)!;
     visit.sharesData = true;
     session['~shareData'](attachment.session);
-    session['~served'] = attachment.session;
+    session['~gameSession'] = attachment.session;
     session['~unannounced'] = true;
     // While its former gate has all that this node has, the components here need not hear of it.
     const covered = visits.some(

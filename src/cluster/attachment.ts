@@ -1,15 +1,15 @@
 import {
-  Outgoing,
+  SerializedMessage,
   type BaseSession,
   type CallOwner,
   type ClientCall,
-  type Core,
   type Incoming,
-} from '../app/seam.js';
-import { withAddress } from '../codec/address.js';
-import { fromErrorBody } from '../codec/error-body.js';
+} from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
+import { fromErrorBody } from '../codec/body/error-body.js';
 import { GameError, internalError, type CloseReason } from '../codec/errors.js';
-import { MessageType, type Interim } from '../codec/message.js';
+import { MessageType, type Interim } from '../codec/framing/message.js';
+import { withAddress } from '../codec/framing/route-address.js';
 import { removeFrom } from '../runtime/lists.js';
 import { EXTRA_SHIFT, Flag, Frame, packHeaders, type Notices } from './frames.js';
 import type { FrameWriter } from './link/frame-writer.js';
@@ -18,13 +18,13 @@ import { SharedData } from './shared-data.js';
 
 type Told = 'streaming' | 'bind' | 'bounce' | 'redirect' | 'left' | 'paused' | 'end' | 'seated';
 
-const flagsOf = ({ isJson, error, droppable, interim = 0 as Interim }: Outgoing): number =>
+const flagsOf = ({ isJson, error, droppable, interim = 0 as Interim }: SerializedMessage): number =>
   (isJson ? Flag.Json : 0) |
   (error ? Flag.Error : 0) |
   (droppable ? Flag.Droppable : 0) |
   (interim << EXTRA_SHIFT);
 
-export function writePush(writer: FrameWriter, type: number, message: Outgoing): FrameWriter {
+export function writePush(writer: FrameWriter, type: number, message: SerializedMessage): FrameWriter {
   return writer
     .begin(type)
     .varint(flagsOf(message))
@@ -81,7 +81,7 @@ export class Attachment {
   #release: (() => void) | undefined;
 
   constructor(
-    private readonly core: Core,
+    private readonly core: InternalCore,
     readonly session: BaseSession,
     public peer: Peer,
     public handle: number,
@@ -118,7 +118,7 @@ export class Attachment {
   announce(): GameError | undefined {
     const { session, core } = this;
     if (!session['~unannounced']) return undefined;
-    const refusal = this.own ? undefined : core['~sessionHooks'].refusalOf(session);
+    const refusal = this.own ? undefined : core.sessionHooks.refusalOf(session);
     if (refusal) return refusal;
     session['~unannounced'] = false;
     core.onOpened(session);
@@ -145,7 +145,7 @@ export class Attachment {
   }
 
   holdUntil(done: Promise<void>): void {
-    const barrier = new Outgoing(MessageType.Push, 0, '', false);
+    const barrier = new SerializedMessage(MessageType.Push, 0, '', false);
     barrier.withheld = true;
     barrier.pending = done;
     this.session.send(barrier);
@@ -214,7 +214,7 @@ export class Attachment {
   }
 
   /** What has to wait for the link does so in the session's own output, whose limits then cost nobody else. */
-  transmit(message: Outgoing): Promise<void> | undefined {
+  transmit(message: SerializedMessage): Promise<void> | undefined {
     const { peer } = this;
     // One that is behind goes on in turn with the others, or each would send its own copy of every broadcast.
     this.#behind &&= this.session.outputWaits;
@@ -225,7 +225,7 @@ export class Attachment {
     return peer.writeInTurn(message, () => this.#write(message));
   }
 
-  #write(message: Outgoing): undefined {
+  #write(message: SerializedMessage): undefined {
     const { writer } = this.peer;
     try {
       if (message.type === MessageType.Push) {

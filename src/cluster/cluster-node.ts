@@ -4,16 +4,16 @@ import type {
   BaseSession,
   ClientEndpoint,
   ClientSession,
-  Core,
   Grant,
   Network,
-  Outgoing,
   Provider,
   RpcRequest,
-} from '../app/seam.js';
+  SerializedMessage,
+} from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
 import type { Payload } from '../codec/bytes.js';
 import { GameError, messageOf } from '../codec/errors.js';
-import type { ResumeRequest } from '../codec/handshake.js';
+import type { ResumeRequest } from '../codec/framing/handshake.js';
 import { ignore } from '../runtime/promises.js';
 import { Arrivals } from './arrivals.js';
 import { attachmentOf } from './attachment.js';
@@ -62,7 +62,7 @@ export class ClusterNode implements Network {
   #cancelReport: () => void = ignore;
 
   constructor(
-    private readonly core: Core,
+    private readonly core: InternalCore,
     id: string,
     private readonly options: ClusterOptions,
   ) {
@@ -118,7 +118,7 @@ export class ClusterNode implements Network {
 
   async start(): Promise<void> {
     const { mesh, core } = this;
-    const { clock, sweep } = core.runtime;
+    const { clock, timerWheel } = core.runtime;
     const { type = 'node', version = '', labels = {} } = this.options;
     core.network = this;
     await this.#bus.start(this.#settings, core.subscribers);
@@ -141,12 +141,12 @@ export class ClusterNode implements Network {
     });
     this.#reportLoad();
     for (const until = clock.now() + FIRST_LINKS_MS; !mesh.complete && clock.now() < until;)
-      await sweep.sleep(0);
+      await timerWheel.sleep(0);
   }
 
   /** The longest that `drain` takes. */
   get drainMs(): number {
-    return Math.max(this.core.runtime.limits.drainTimeoutMs, this.core['~drain'].matchTimeoutMs ?? 0);
+    return Math.max(this.core.runtime.limits.drainTimeoutMs, this.core.drain.matchTimeoutMs ?? 0);
   }
 
   async drain(): Promise<void> {
@@ -220,7 +220,7 @@ export class ClusterNode implements Network {
   get '~singleLogin'(): boolean {
     const { core, mesh } = this;
     const said = [...mesh.peers.values()].map(({ offer }) => (offer.gate ? offer.singleLogin : undefined));
-    if (core.entry) said.push(!core['~multipleLogins']);
+    if (core.entry) said.push(!core.multipleLogins);
     return said.includes(true) && !said.includes(false);
   }
 
@@ -228,7 +228,7 @@ export class ClusterNode implements Network {
     return this.#rpc.isIdempotent(route);
   }
 
-  push(message: Outgoing, uids: readonly string[] | undefined, except: string | undefined): void {
+  push(message: SerializedMessage, uids: readonly string[] | undefined, except: string | undefined): void {
     this.#gates.push(message, uids, except);
   }
 
@@ -303,7 +303,7 @@ export class ClusterNode implements Network {
       gate: entry !== undefined,
       clientUrl: entry && (this.options.clientUrl ?? entry.url),
       clientUrlIsPublic: this.options.clientUrl !== undefined,
-      singleLogin: !this.core['~multipleLogins'],
+      singleLogin: !this.core.multipleLogins,
       fanouts: this.#gates.queue.lastSent,
       draining: this.#self.draining,
       load: this.#load,

@@ -1,18 +1,17 @@
 import {
   Wants,
   abandon,
-  wantsOf,
   noSuchNode,
   noSuchRemote,
   serviceOf,
-  type Core,
+  wantsOf,
   type RpcRequest,
-} from '../app/seam.js';
-import type { Payload } from '../codec/bytes.js';
-import { fromErrorBody, toErrorBody } from '../codec/error-body.js';
+} from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
+import { fromErrorBody, toErrorBody } from '../codec/body/error-body.js';
+import type { ByteReader, Payload } from '../codec/bytes.js';
 import { GameError, internalError } from '../codec/errors.js';
-import { Interim } from '../codec/message.js';
-import type { ByteReader } from '../codec/varint.js';
+import { Interim } from '../codec/framing/message.js';
 import { EXTRA_SHIFT, Flag, Frame, jsonFlag, packHeaders, readHeaders, readPayload } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
 import type { Mesh } from './mesh.js';
@@ -41,7 +40,7 @@ export class ClusterRpc {
   #lastNumber = 0;
 
   constructor(
-    private readonly core: Core,
+    private readonly core: InternalCore,
     private readonly mesh: Mesh,
     private readonly placement: Placement,
     private readonly self: { readonly id: string; readonly draining: boolean },

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import type { Session, Plugin } from '../app/index.js';
-import * as rules from '../runtime/options.js';
+import type { Plugin, Session } from '../app/index.js';
+import { internal } from '../app/plugin/internal-core.js';
+import * as rules from '../runtime/option-checks.js';
 import { ClusterNode } from './cluster-node.js';
 import { checkClusterOptions, type ClusterOptions } from './options.js';
 import type { NodeInfo } from './peer.js';
@@ -64,7 +65,7 @@ export function cluster(options: ClusterOptions = {}): Cluster {
     start({ core, runtime }) {
       if (node) throw new Error('This cluster() is already a node of another app. Make one for each');
       owner = core;
-      node = new ClusterNode(core, id, options);
+      node = new ClusterNode(internal(core), id, options);
       for (const event of ['join', 'leave'] as const) {
         node.mesh.on(event, ({ info }) => {
           for (const entry of listeners) {

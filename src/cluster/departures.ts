@@ -6,9 +6,9 @@ import {
   sessionLost,
   tryAgain,
   type BaseSession,
-  type Core,
-} from '../app/seam.js';
-import { toErrorBody } from '../codec/error-body.js';
+} from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
+import { toErrorBody } from '../codec/body/error-body.js';
 import { GameError } from '../codec/errors.js';
 import { isLoopback } from './address.js';
 import { GuestCall, attachmentOf, type Attachment } from './attachment.js';
@@ -50,7 +50,7 @@ export class Departures {
   packing = 0;
 
   constructor(
-    private readonly core: Core,
+    private readonly core: InternalCore,
     private readonly mesh: Mesh,
     private readonly forwarder: Forwarder,
     private readonly gates: Gates,
@@ -90,7 +90,7 @@ export class Departures {
    * the group's loss. The same keeps it here while close hooks pile up, so that its move adds none.
    */
   #noteUse(session: BaseSession): void {
-    const { container, runtime, '~sessionHooks': hooks } = this.core;
+    const { container, runtime, sessionHooks: hooks } = this.core;
     if (session['~services'].length > 0) return;
     const hooksLag = !this.self.draining && hooks.closing.size * 2 >= runtime.limits.maxConnections;
     if (session['~groups'] > 0 || (hooksLag && !session['~unannounced']))
@@ -113,7 +113,7 @@ export class Departures {
     const { clientUrl, clientUrlIsPublic } = gate.offer;
     const url = clientUrlIsPublic || isLoopback(session.client.address) ? clientUrl : undefined;
     const kick = kickPacket({ code: 'MOVED', message: 'The gate is stopping', url });
-    this.#noteUse(session['~served'] ?? session);
+    this.#noteUse(session['~gameSession'] ?? session);
     session['~beginMove'](this.self.draining ? kick : undefined);
     for (const visit of this.forwarder.visits.of(session)) visit.pause();
     try {
@@ -128,7 +128,7 @@ export class Departures {
   }
 
   async #move(session: ClientSession, gate: Peer, marks: Marks): Promise<void> {
-    const { clock, sweep, limits } = this.core.runtime;
+    const { clock, timerWheel, limits } = this.core.runtime;
     const until = clock.now() + 2 * limits.handlerTimeoutMs;
     // The bodies of its calls go ahead, as the link has room.
     const cargo = new Map<ClientCall, number>();
@@ -151,7 +151,7 @@ export class Departures {
     // A step runs in its turn on the link: a moment later, others have taken the room.
     const stepInTurn = (): Promise<boolean> =>
       new Promise((resolve) => gate.whenFree(() => resolve(new Promise((settle) => settle(step())))));
-    while (!(await stepInTurn())) await sweep.sleep(0);
+    while (!(await stepInTurn())) await timerWheel.sleep(0);
   }
 
   #callsAtRest(session: ClientSession): CallsAtRest | undefined {
@@ -186,7 +186,7 @@ export class Departures {
       cargo: cargo.get(call)!,
       sent,
     });
-    const served = session['~served'];
+    const served = session['~gameSession'];
     const attachment =
       !served && (session['~inUse'] || running.length > 0) ? this.guests.keep(session, gate) : undefined;
     const calls = [

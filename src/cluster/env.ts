@@ -1,4 +1,4 @@
-import { didYouMean } from '../runtime/suggestion.js';
+import { didYouMean } from '../runtime/did-you-mean.js';
 import { readTextFile } from '../runtime/text-file.js';
 
 const PREFIX = 'KUMQUAT_';

@@ -1,5 +1,5 @@
-import type { ClientCall, Delegate } from '../app/seam.js';
-import { toErrorBody } from '../codec/error-body.js';
+import type { ClientCall, Delegate } from '../app/plugin/index.js';
+import { toErrorBody } from '../codec/body/error-body.js';
 import type { GameError } from '../codec/errors.js';
 import { packSent, type PackedCall } from './luggage.js';
 import type { Destination, Providers } from './router.js';

@@ -1,4 +1,4 @@
-import type { Runtime } from '../app/seam.js';
+import type { Runtime } from '../app/plugin/index.js';
 import { nameLimit } from '../runtime/limits.js';
 import { ignore } from '../runtime/promises.js';
 import type { Peer } from './peer.js';

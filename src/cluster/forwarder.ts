@@ -1,19 +1,19 @@
 import {
-  Outgoing,
+  SerializedMessage,
   outputSpec,
   type ClientCall,
   type ClientEndpoint,
   type ClientSession,
-  type Core,
   type Incoming,
-} from '../app/seam.js';
-import { addressOf, withoutAddress } from '../codec/address.js';
-import { decodeError, toErrorBody } from '../codec/error-body.js';
+} from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
+import { decodeError, toErrorBody } from '../codec/body/error-body.js';
+import type { ByteReader } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
-import { MessageType, type Interim } from '../codec/message.js';
-import type { ByteReader } from '../codec/varint.js';
+import { MessageType, type Interim } from '../codec/framing/message.js';
+import { addressOf, withoutAddress } from '../codec/framing/route-address.js';
 import { WorkCount } from '../runtime/promises.js';
-import { SWEEP_STEP_MS } from '../runtime/sweep.js';
+import { WHEEL_STEP_MS } from '../runtime/timer-wheel.js';
 import { attachmentOf } from './attachment.js';
 import { Errand } from './errand.js';
 import { EXTRA_SHIFT, Flag, Frame, readHeaders, type Offer } from './frames.js';
@@ -29,7 +29,7 @@ import { Visits } from './visits.js';
 const RAW = outputSpec('raw', undefined);
 
 /** Reads the body of an `Answer`, a `Push` or a `Fanout` into a message. It is never decoded. */
-function fillRelayed(message: Outgoing, flags: number, body: Uint8Array): Outgoing {
+function fillRelayed(message: SerializedMessage, flags: number, body: Uint8Array): SerializedMessage {
   if (flags & Flag.Error) {
     message.setError(decodeError(body));
   } else {
@@ -40,10 +40,15 @@ function fillRelayed(message: Outgoing, flags: number, body: Uint8Array): Outgoi
   return message;
 }
 
-export function readPush(reader: ByteReader): Outgoing {
+export function readPush(reader: ByteReader): SerializedMessage {
   const flags = reader.varint();
   const route = readTextField(reader);
-  const message = new Outgoing(MessageType.Push, 0, withoutAddress(route), (flags & Flag.Droppable) !== 0);
+  const message = new SerializedMessage(
+    MessageType.Push,
+    0,
+    withoutAddress(route),
+    (flags & Flag.Droppable) !== 0,
+  );
   message.address = addressOf(route);
   return fillRelayed(message, flags, readField(reader));
 }
@@ -66,7 +71,7 @@ export class Forwarder {
   lastNumber = 0;
 
   constructor(
-    private readonly core: Core,
+    private readonly core: InternalCore,
     private readonly mesh: Mesh,
     private readonly router: Router,
     private readonly placement: Placement,
@@ -131,7 +136,7 @@ export class Forwarder {
       const { peer, key, ruled } = errand.destination!;
       errand.visit = this.visits.open(call.session as ClientSession, peer);
       // The backend waits a little longer, so that a timeout is worded here as it would be in one process.
-      errand.visit.send(errand, key, call.deadline - this.core.runtime.clock.now() + 2 * SWEEP_STEP_MS);
+      errand.visit.send(errand, key, call.deadline - this.core.runtime.clock.now() + 2 * WHEEL_STEP_MS);
       errand.visit.services.add(providers.service);
       if (ruled) (errand.visit.ruled ??= new Set()).add(providers.service);
     } catch (error) {
@@ -207,7 +212,9 @@ export class Forwarder {
 
   /** Whether this node, as a backend of the call's session, has its handler. */
   #isOwn({ session, route }: ClientCall): boolean {
-    return (session as ClientSession)['~served'] !== undefined && this.core.container.handlers.has(route);
+    return (
+      (session as ClientSession)['~gameSession'] !== undefined && this.core.container.handlers.has(route)
+    );
   }
 
   #endpoint(
@@ -242,7 +249,7 @@ export class Forwarder {
   #onAnswer(peer: Peer, reader: ByteReader): void {
     const call = this.visits.at(peer, reader.varint())?.find(reader.varint())?.call;
     if (!call) return;
-    const message = new Outgoing(MessageType.Response, call.id, call.route, false);
+    const message = new SerializedMessage(MessageType.Response, call.id, call.route, false);
     call.relay(fillRelayed(message, reader.varint(), readField(reader)));
   }
 
@@ -290,7 +297,7 @@ export class Forwarder {
 
   /** This node's components take the place of a former gate's, if only to hear of the session's close. */
   #takeOver(visit: Visit<Errand> | undefined): void {
-    const served = visit?.formerGate && visit.session['~served'];
+    const served = visit?.formerGate && visit.session['~gameSession'];
     if (served) attachmentOf(served)!.announce();
   }
 }

@@ -1,9 +1,8 @@
-import type { Payload } from '../codec/bytes.js';
-import type { ErrorBody } from '../codec/error-body.js';
-import type { CloseReason } from '../codec/errors.js';
-import type { ResumeRequest } from '../codec/handshake.js';
-import type { ByteReader } from '../codec/varint.js';
 import type { ClientInfo, Ordering } from '../app/index.js';
+import type { ErrorBody } from '../codec/body/error-body.js';
+import type { ByteReader, Payload } from '../codec/bytes.js';
+import type { CloseReason } from '../codec/errors.js';
+import type { ResumeRequest } from '../codec/framing/handshake.js';
 import { readField, readTextField } from './link/frame-writer.js';
 import type { Luggage, PackedCall, PackedVisit } from './luggage.js';
 

@@ -1,4 +1,5 @@
-import type { ClientSession, Core } from '../app/seam.js';
+import type { ClientSession } from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
 import { count } from '../runtime/log.js';
 import type { Mesh } from './mesh.js';
 import type { Peer } from './peer.js';
@@ -21,7 +22,7 @@ export class GateDrain {
   readonly #askedForAck = new WeakMap<ClientSession, { sent: number; until: number }>();
 
   constructor(
-    private readonly core: Core,
+    private readonly core: InternalCore,
     private readonly mesh: Mesh,
   ) {}
 
@@ -30,15 +31,15 @@ export class GateDrain {
     const describe = (): string | undefined =>
       count(this.#openGates().length > 0 ? this.#movable().length : 0, 'session', 'to move to other gates');
     // Gates that stop together have not yet heard so of each other.
-    return this.core['~drain'].report(this.#drain(underWay), describe, undefined, INVITE_AGAIN_MS);
+    return this.core.drain.report(this.#drain(underWay), describe, undefined, INVITE_AGAIN_MS);
   }
 
   async #drain(underWay: () => number): Promise<void> {
-    const { clock, limits, sweep } = this.core.runtime;
-    const drain = this.core['~drain'];
+    const { clock, limits, timerWheel } = this.core.runtime;
+    const drain = this.core.drain;
     const until = clock.now() + Math.min(limits.drainTimeoutMs, drain.maxWaitMs);
     // While this gate keeps players, one that starts can still take them.
-    for (; clock.now() < until || drain.keepsPlayers; await sweep.sleep(0)) {
+    for (; clock.now() < until || drain.keepsPlayers; await timerWheel.sleep(0)) {
       const open = this.#openGates();
       if (open.length === 0 && drain.keepsPlayers) continue;
       const left = this.#movable();
@@ -71,7 +72,7 @@ export class GateDrain {
    */
   #passEndings(gates: readonly Peer[]): boolean {
     let waits = false;
-    for (const [id, ended] of this.core.absentees['~ended']) {
+    for (const [id, ended] of this.core.droppedSessions.ended) {
       if (ended.passedOn || !ended.deliberate) continue;
       waits ||= ended.sending;
       if (ended.sending) continue;

@@ -1,5 +1,6 @@
-import { REPLACED, type ClientSession, type Core, type Outgoing } from '../app/seam.js';
-import { nextFence } from '../runtime/fence.js';
+import { REPLACED, type ClientSession, type SerializedMessage } from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
+import { nextFence } from '../runtime/fencing-token.js';
 import { attachmentOf, writePush } from './attachment.js';
 import { FanoutQueue } from './fanout-queue.js';
 import { readPush } from './forwarder.js';
@@ -26,7 +27,7 @@ export interface Recording {
   stop(): void;
 }
 
-function sendUnless(except: readonly string[], message: Outgoing): Fanout['act'] {
+function sendUnless(except: readonly string[], message: SerializedMessage): Fanout['act'] {
   const skipped = new Set(except);
   return (session) => {
     if (!skipped.has(session.id)) session.send(message);
@@ -57,7 +58,7 @@ export class Gates {
   readonly #applied = new WeakMap<ClientSession, { marks: Marks; at: number }>();
 
   constructor(
-    private readonly core: Core,
+    private readonly core: InternalCore,
     private readonly mesh: Mesh,
   ) {
     this.queue = new FanoutQueue(core.runtime, () => this.#gates());
@@ -151,7 +152,7 @@ export class Gates {
   }
 
   /** The app has already sent it to the clients that are here. */
-  push(message: Outgoing, uids: readonly string[] | undefined, exceptId: string | undefined): void {
+  push(message: SerializedMessage, uids: readonly string[] | undefined, exceptId: string | undefined): void {
     const except = exceptId === undefined ? [] : [exceptId];
     const hooked = message.pending !== undefined || this.queue.waitsForHook;
     // Where a hook, a link or a move holds up its output, a session that this node serves gets the push in its own order.

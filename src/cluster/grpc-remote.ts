@@ -1,6 +1,6 @@
 import type * as Grpc from '@grpc/grpc-js';
-import type { Method, Root, Type } from 'protobufjs';
 import type * as ProtoJson from 'protobufjs/ext/protojson.js';
+import type { Method, Root, Type } from 'protobufjs';
 import {
   Component,
   GameError,
@@ -10,10 +10,10 @@ import {
   type Session,
   type Timer,
 } from '../app/index.js';
-import { addMethod } from '../app/seam.js';
+import { addMethod } from '../app/plugin/index.js';
 import { messageOf } from '../codec/errors.js';
-import { MAX_PACKET_BODY_BYTES } from '../codec/packet.js';
-import * as rules from '../runtime/options.js';
+import { MAX_PACKET_BODY_BYTES } from '../codec/framing/packet.js';
+import * as rules from '../runtime/option-checks.js';
 import { anAddress } from './address.js';
 import { toGameError } from './grpc-status.js';
 import { allowIpAddresses } from './grpc-tls.js';

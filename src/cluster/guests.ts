@@ -2,14 +2,14 @@ import {
   NO_ID,
   serviceOf,
   type ClientSession,
-  type Core,
   type Incoming,
   type ServedClaim,
-} from '../app/seam.js';
-import { addressOf, withoutAddress } from '../codec/address.js';
-import { fromErrorBody } from '../codec/error-body.js';
+} from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
+import { fromErrorBody } from '../codec/body/error-body.js';
+import type { ByteReader } from '../codec/bytes.js';
 import { MOVED, type CloseReason, type GameError } from '../codec/errors.js';
-import type { ByteReader } from '../codec/varint.js';
+import { addressOf, withoutAddress } from '../codec/framing/route-address.js';
 import { removeFrom } from '../runtime/lists.js';
 import { Attachment, GuestCall } from './attachment.js';
 import type { FanoutQueue } from './fanout-queue.js';
@@ -39,7 +39,7 @@ export class Guests {
   readonly #moving = new Map<string, Move>();
 
   constructor(
-    private readonly core: Core,
+    private readonly core: InternalCore,
     private readonly mesh: Mesh,
     private readonly fanouts: FanoutQueue,
     private readonly self: { readonly draining: boolean },

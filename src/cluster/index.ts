@@ -12,7 +12,7 @@ export { embeddedRegistry, type EmbeddedRegistryOptions } from './registry/embed
 export type { EtcdRegistryOptions } from './registry/etcd-options.js';
 export { etcdRegistry } from './registry/etcd-registry.js';
 export type { Lease } from './registry/lease.js';
-export type { Grant } from '../app/seam.js';
+export type { Grant } from '../app/plugin/index.js';
 export type { Membership, NodeRecord, Registry } from './registry/registry.js';
 export type { NodePick, RoutedCall, RoutingRule } from './routing.js';
 export { fromEnv, type Deployment } from './from-env.js';

@@ -3,10 +3,10 @@ import {
   type CallOwner,
   type ClientCall,
   type ClientEndpoint,
-  type Core,
   type Incoming,
   type ServedClaim,
-} from '../app/seam.js';
+} from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
 import type { GameError } from '../codec/errors.js';
 import { ignore, isThenable } from '../runtime/promises.js';
 import type { GuestCall } from './attachment.js';
@@ -19,7 +19,7 @@ const ELSEWHERE = { owner: undefined };
 
 /** What a keyed call needs from whoever received it. */
 export interface KeyedCallHost {
-  readonly core: Core;
+  readonly core: InternalCore;
   readonly self: { readonly draining: boolean };
   /** Gives the call back to its gate, with the key's owner if that is known. */
   bounce(guest: GuestCall, owner: string | undefined): void;
@@ -82,7 +82,7 @@ export class KeyedCall implements CallOwner {
 
   /** There is no verdict if a schema runs past the call's deadline. */
   #check(steps: Steps): Verdict | Promise<Verdict | undefined> {
-    const { sweep, clock } = this.host.core.runtime;
+    const { timerWheel, clock } = this.host.core.runtime;
     try {
       const message = steps.check(this.guest.attachment.session, this.incoming);
       if (!isThenable(message)) return { message };
@@ -90,7 +90,7 @@ export class KeyedCall implements CallOwner {
         (valid): Verdict => ({ message: valid }),
         (error: unknown) => ({ error }),
       );
-      return sweep.within(verdict, this.#terms.deadline - clock.now(), '', '').catch(() => undefined);
+      return timerWheel.within(verdict, this.#terms.deadline - clock.now(), '', '').catch(() => undefined);
     } catch (error) {
       return { error };
     }
@@ -108,7 +108,7 @@ export class KeyedCall implements CallOwner {
 
   async #claimAndStart(endpoint: ClientEndpoint, steps: Steps, message: unknown): Promise<void> {
     const { claims } = this.host.core;
-    const outcome = this.#mayAcquire ? await claims['~acquireForCall'](this.#service, this.key) : ELSEWHERE;
+    const outcome = this.#mayAcquire ? await claims.acquireForCall(this.#service, this.key) : ELSEWHERE;
     if ('owner' in outcome) return this.host.bounce(this.guest, outcome.owner);
     this.#terms.claim = outcome;
     this.#start(endpoint, (call) =>
@@ -126,7 +126,7 @@ export class KeyedCall implements CallOwner {
     uid: string,
   ): Promise<void> {
     // Calls that came after a release began must not prolong it, nor wait for it in their component's turn.
-    const change = this.host.core.claims['~changeOf'](this.#service, this.key);
+    const change = this.host.core.claims.changeOf(this.#service, this.key);
     if (change) await change;
     const pending = (this.#terms.claim = new PendingClaim(this.key));
     this.#start(endpoint, (call) => {
@@ -166,7 +166,7 @@ export class KeyedCall implements CallOwner {
     const takeTurnBack = this.#lendTurn(call);
 
     const { claims } = this.host.core;
-    const outcome = this.#mayAcquire ? await claims['~acquireInTurn'](this.#service, this.key) : ELSEWHERE;
+    const outcome = this.#mayAcquire ? await claims.acquireInTurn(this.#service, this.key) : ELSEWHERE;
     if (!isWanted()) return 'owner' in outcome ? undefined : outcome.calls.end();
     if ('owner' in outcome) {
       this.#bounced = outcome;
@@ -189,7 +189,7 @@ export class KeyedCall implements CallOwner {
     const mailbox = call.sharedMailbox;
     if (!mailbox) return undefined;
     call.sharedMailbox = undefined;
-    const recall = this.host.core.claims['~loans'].lend(mailbox);
+    const recall = this.host.core.claims.reentry.lend(mailbox);
     const takeBack = (): Promise<void> =>
       new Promise((resolve) => {
         this.#endLoan = ignore;

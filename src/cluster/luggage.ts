@@ -3,14 +3,13 @@ import {
   ClientSession,
   Resumption,
   type ClientCall,
-  type Core,
   type Incoming,
   type ResumptionState,
   type Traits,
-} from '../app/seam.js';
+} from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
 import { concat } from '../codec/bytes.js';
-import { PacketDecoder } from '../codec/packet-decoder.js';
-import { PACKET_HEADER_BYTES } from '../codec/packet.js';
+import { PACKET_HEADER_BYTES, PacketDecoder } from '../codec/framing/packet.js';
 
 /** A visit as it travels. */
 export interface PackedVisit {
@@ -106,7 +105,11 @@ export function unpackResumption(state: ResumptionState, cargo: readonly Uint8Ar
 }
 
 /** The session, not yet opened. */
-export function unpackSession(core: Core, luggage: Luggage, cargo: readonly Uint8Array[]): ClientSession {
+export function unpackSession(
+  core: InternalCore,
+  luggage: Luggage,
+  cargo: readonly Uint8Array[],
+): ClientSession {
   const resumption = unpackResumption(luggage.resumption, cargo.slice(luggage.replayCargo));
   const dialect = core.dialects.adopted(luggage.traits, luggage.codes);
   const session = new ClientSession(core, luggage.id, luggage.client, dialect, resumption, undefined);

@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events';
+import type { ByteReader } from '../codec/bytes.js';
 import { ignore } from '../runtime/promises.js';
-import type { ByteReader } from '../codec/varint.js';
 import { Frame, type Notices, type Offer } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
 import { LinkSet } from './link/link-set.js';

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import type { Msg, MsgHdrs, NatsConnection, Subscription } from '@nats-io/transport-node';
-import * as rules from '../runtime/options.js';
 import { NO_BYTES, readText, toBytes, type Payload } from '../codec/bytes.js';
 import { GameError, messageOf } from '../codec/errors.js';
+import * as rules from '../runtime/option-checks.js';
 import { ignore } from '../runtime/promises.js';
 import type { BusCarrier, LocalBus } from './bus-carriers.js';
 import type { LinkSettings } from './link/wire.js';
@@ -176,13 +176,13 @@ class NatsBus implements BusCarrier {
       count++
     ) {
       former.publish(subject, NO_BYTES);
-      await runtime.sweep.sleep(SPREAD_MS);
+      await runtime.timerWheel.sleep(SPREAD_MS);
     }
     check.unsubscribe();
     if (this.#overlap !== overlap) return;
     this.#held = { bytes: 0, messages: [] };
     await former.flush();
-    await runtime.sweep.sleep(SPREAD_MS);
+    await runtime.timerWheel.sleep(SPREAD_MS);
     if (this.#overlap === overlap) this.#nats.endMove();
   }
 

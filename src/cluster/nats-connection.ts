@@ -1,6 +1,6 @@
 import type { NatsConnection, NodeConnectionOptions } from '@nats-io/transport-node';
-import { ignore } from '../runtime/promises.js';
 import { messageOf } from '../codec/errors.js';
+import { ignore } from '../runtime/promises.js';
 import type { LinkSettings } from './link/wire.js';
 import { seedsOf, type NatsOptions } from './nats-options.js';
 import { natsTls } from './nats-tls.js';
@@ -73,7 +73,7 @@ export class Nats {
         const text = `Cannot connect to NATS: ${messageOf(cause)}`;
         if (this.#stopped || /authoriz|authentic/i.test(text)) throw new Error(text, { cause });
         runtime.log.limited('warn', 'nats', {}, text);
-        await runtime.sweep.sleep(RETRY_MS);
+        await runtime.timerWheel.sleep(RETRY_MS);
       }
     }
     const { connection } = this;
@@ -149,7 +149,7 @@ export class Nats {
   async #seek(): Promise<void> {
     if (this.#seeking) return;
     this.#seeking = true;
-    const { log, sweep } = this.#settings.runtime;
+    const { log, timerWheel } = this.#settings.runtime;
     for (let attempt = 0; this.#mustMove; attempt++) {
       try {
         const next = await this.#connect({ servers: this.#candidates(), noRandomize: true });
@@ -158,7 +158,7 @@ export class Nats {
       } catch (cause) {
         const text = `The NATS server is in lame duck mode, and no other can be reached: ${messageOf(cause)}`;
         if (attempt === 0) log.limited('warn', 'nats', {}, text);
-        await sweep.sleep(RETRY_MS);
+        await timerWheel.sleep(RETRY_MS);
       }
     }
     this.#seeking = false;

@@ -1,5 +1,5 @@
 // Apart from the client, so that the public types do not need its optional package.
-import * as rules from '../runtime/options.js';
+import * as rules from '../runtime/option-checks.js';
 
 export interface NatsOptions {
   /** Default `127.0.0.1:4222`. */

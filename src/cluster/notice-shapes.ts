@@ -1,5 +1,5 @@
-import { routeProblem } from '../codec/dictionary.js';
-import { isRecord } from '../codec/json.js';
+import { isRecord } from '../codec/body/json.js';
+import { routeProblem } from '../codec/framing/route-dictionary.js';
 import type { Notices } from './frames.js';
 
 type Test = (value: unknown) => boolean;

@@ -1,7 +1,7 @@
 import type * as Grpc from '@grpc/grpc-js';
 import type * as Nats from '@nats-io/transport-node';
 import type * as Etcd from 'etcd3';
-import { optional } from '../runtime/optional.js';
+import { optional } from '../runtime/optional-dependency.js';
 
 export const loadGrpc = (): Promise<typeof Grpc> => optional('@grpc/grpc-js', () => import('@grpc/grpc-js'));
 export const loadEtcd = (): Promise<typeof Etcd> => optional('etcd3', () => import('etcd3'));

@@ -1,4 +1,4 @@
-import * as rules from '../runtime/options.js';
+import * as rules from '../runtime/option-checks.js';
 import type { BusCarrier } from './bus-carriers.js';
 import type { ClusterTls, Links } from './link/wire.js';
 import type { Registry } from './registry/registry.js';

@@ -1,4 +1,4 @@
-import type { ServedClaim } from '../app/seam.js';
+import type { ServedClaim } from '../app/plugin/index.js';
 import { WorkCount } from '../runtime/promises.js';
 
 /** What inbound hooks see as `call.claim` before the key is claimed: its name, and that it is not held. */

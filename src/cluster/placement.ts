@@ -1,4 +1,4 @@
-import type { Runtime } from '../app/seam.js';
+import type { Runtime } from '../app/plugin/index.js';
 import { GameError } from '../codec/errors.js';
 
 /** Owners are remembered in two generations of this size. */
@@ -84,7 +84,7 @@ export class Placement {
         }
       }
     }
-    if (count > PROMPT_BOUNCES) await this.runtime.sweep.sleep(BOUNCE_PAUSE_MS);
+    if (count > PROMPT_BOUNCES) await this.runtime.timerWheel.sleep(BOUNCE_PAUSE_MS);
   }
 
   #renew(name: string): string | undefined {

@@ -1,5 +1,6 @@
 import type { ClientInfo } from '../app/index.js';
-import { BaseSession, type Core, type Outgoing } from '../app/seam.js';
+import { BaseSession, type SerializedMessage } from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
 import type { CloseReason } from '../codec/errors.js';
 import { Attachment } from './attachment.js';
 import type { Peer } from './peer.js';
@@ -8,12 +9,12 @@ import type { Peer } from './peer.js';
 export class RemoteSession extends BaseSession {
   declare '~gate': Attachment;
 
-  constructor(core: Core, gate: Peer, handle: number, id: string, client: ClientInfo) {
+  constructor(core: InternalCore, gate: Peer, handle: number, id: string, client: ClientInfo) {
     super(core, id, client);
     this['~gate'] = new Attachment(core, this, gate, handle);
   }
 
-  protected transmit(message: Outgoing): Promise<void> | undefined {
+  protected transmit(message: SerializedMessage): Promise<void> | undefined {
     return this['~gate'].transmit(message);
   }
 

@@ -1,6 +1,6 @@
-import { serviceOf, type ClientCall } from '../app/seam.js';
+import { serviceOf, type ClientCall } from '../app/plugin/index.js';
+import { parseUntrustedBody } from '../codec/body/json.js';
 import { GameError } from '../codec/errors.js';
-import { parseUntrustedBody } from '../codec/json.js';
 import type { Peer } from './peer.js';
 import { highestScore, type Placement } from './placement.js';
 import type { RoutedCall, RoutingRule } from './routing.js';

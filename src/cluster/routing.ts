@@ -1,5 +1,5 @@
 import type { Session } from '../app/index.js';
-import * as rules from '../runtime/options.js';
+import * as rules from '../runtime/option-checks.js';
 import type { NodeInfo } from './peer.js';
 
 /** A call that a gate is about to send on. */

@@ -1,4 +1,5 @@
-import { NO_ID, type BaseSession, type ClientSession, type Core, type SessionWatcher } from '../app/seam.js';
+import { NO_ID, type BaseSession, type ClientSession, type SessionWatcher } from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
 import { GameError, type CloseReason } from '../codec/errors.js';
 import { removeFrom } from '../runtime/lists.js';
 import type { Notices } from './frames.js';
@@ -22,7 +23,7 @@ export class Visits<Sent extends SentCall> implements SessionWatcher {
   /** Visits to former gates, of sessions that have lately ended, oldest first. */
   readonly #ended = new Map<number, { visit: Visit<Sent>; at: number }>();
 
-  constructor(private readonly core: Core) {}
+  constructor(private readonly core: InternalCore) {}
 
   of(session: BaseSession): readonly Visit<Sent>[] {
     return this.#bySession.get(session) ?? NONE;
@@ -138,7 +139,7 @@ export class Visits<Sent extends SentCall> implements SessionWatcher {
       if (now < at + CROSSING_MS) break;
       this.#ended.delete(handle);
     }
-    if (visit.session['~served']?.['~unannounced']) this.#ended.set(visit.handle, { visit, at: now });
+    if (visit.session['~gameSession']?.['~unannounced']) this.#ended.set(visit.handle, { visit, at: now });
   }
 
   #sync(visit: Visit<Sent>): void {

@@ -85,3 +85,15 @@ export function messageOf(thrown: unknown): string {
 
 /** Why a session ends on one node and goes on at another gate. */
 export const MOVED: CloseReason = { code: 'MOVED', message: 'The session moved to another gate' };
+
+/** The answer to a client that asks to resume a session that has ended. It first gets the packets that it missed. */
+export class SessionEnded extends GameError {
+  constructor(
+    { code, message }: CloseReason,
+    readonly missed: readonly Uint8Array[] = [],
+    /** How many of the client's packets the session had. */
+    readonly received = 0,
+  ) {
+    super(code, message, { ended: true });
+  }
+}

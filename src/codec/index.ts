@@ -1,6 +1,6 @@
 export type { Payload } from './bytes.js';
-export { Dictionary } from './dictionary.js';
-export { decodeError, decodeKick } from './error-body.js';
+export { Dictionary } from './framing/route-dictionary.js';
+export { decodeError, decodeKick } from './body/error-body.js';
 export {
   GameError,
   type BuiltInErrorCode,
@@ -8,9 +8,9 @@ export {
   type CloseReason,
   type ErrorCode,
 } from './errors.js';
-export type { HandshakeReply } from './handshake.js';
-export { Interim, MessageType, decodeMessage, encodeDataPacket, type Message } from './message.js';
-export { PacketDecoder, bodyOf, type Packet } from './packet-decoder.js';
-export { PacketType, encodePacket } from './packet.js';
-export { decodeProtobuf, encodeProtobuf, type ProtobufType } from './protobuf.js';
-export type { Serializer, SerializerOption } from './serializer.js';
+export type { HandshakeReply } from './framing/handshake.js';
+export { Interim, MessageType, decodeMessage, encodeDataPacket, type Message } from './framing/message.js';
+export { PacketDecoder, bodyOf, type Packet } from './framing/packet.js';
+export { PacketType, encodePacket } from './framing/packet.js';
+export { decodeProtobuf, encodeProtobuf, type ProtobufType } from './body/protobuf.js';
+export type { Serializer, SerializerOption } from './body/serializer.js';

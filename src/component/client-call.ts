@@ -1,9 +1,9 @@
 import { toBytes } from '../codec/bytes.js';
-import { routeProblem } from '../codec/dictionary.js';
 import { GameError, type CloseReason } from '../codec/errors.js';
-import { Interim, MessageType } from '../codec/message.js';
-import type { BodySpec } from '../pipeline/body-spec.js';
-import type { Outbound } from '../pipeline/outbound.js';
+import { Interim, MessageType } from '../codec/framing/message.js';
+import { routeProblem } from '../codec/framing/route-dictionary.js';
+import type { BodySpec } from '../pipeline/body-schema.js';
+import type { OutboundPipeline } from '../pipeline/outbound-pipeline.js';
 import { nameLimit } from '../runtime/limits.js';
 import { removeFrom } from '../runtime/lists.js';
 import type { LogFields } from '../runtime/log.js';
@@ -18,10 +18,10 @@ import {
   type SessionCall,
   type Steering,
 } from '../session/call.js';
-import { Outgoing } from '../session/outgoing.js';
+import { SerializedMessage } from '../session/output/serialized-message.js';
 import type { Ordering } from './decorators.js';
-import type { CallTerms, Endpoint } from './call-terms.js';
-import { Invocation, type Calls } from './invocation.js';
+import type { CallContext, Endpoint } from './endpoint.js';
+import { Invocation, type ActiveCalls } from './invocation.js';
 import { packValue } from './rpc-call.js';
 
 /** What a stream costs in memory, with its generators and its signal. Its gate counts that for its backend too. */
@@ -74,15 +74,15 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
   owed = 0;
 
   constructor(
-    calls: Calls,
-    private readonly outbound: Outbound,
+    calls: ActiveCalls,
+    private readonly outbound: OutboundPipeline,
     endpoint: ClientEndpoint,
     readonly session: BaseSession,
     readonly incoming: Incoming,
     private owner: CallOwner,
-    terms: CallTerms | undefined,
+    context: CallContext | undefined,
   ) {
-    super(calls, endpoint, terms);
+    super(calls, endpoint, context);
     session.callBegan((this.#weight = weightOf(incoming)));
   }
 
@@ -143,7 +143,7 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
   }
 
   /** Answers with what another node has already serialized. */
-  relay(message: Outgoing): void {
+  relay(message: SerializedMessage): void {
     if (this.answered) return;
     this.errorCode = message.error?.code;
     if (!message.interim) this.answered = true;
@@ -199,7 +199,7 @@ export class ClientCall extends Invocation implements Respondable, SessionCall, 
   }
 
   protected sendEndOfStream(): void {
-    this.session.send(new Outgoing(MessageType.Response, this.id, this.route, false));
+    this.session.send(new SerializedMessage(MessageType.Response, this.id, this.route, false));
   }
 
   respond(value: unknown): void {

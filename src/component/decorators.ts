@@ -1,6 +1,6 @@
 import 'reflect-metadata';
-import type { SerializerOption } from '../codec/serializer.js';
-import { aSchema, aSerializer, type Schema } from '../pipeline/body-spec.js';
+import type { SerializerOption } from '../codec/body/serializer.js';
+import { aSchema, aSerializer, type Schema } from '../pipeline/body-schema.js';
 import {
   aBoolean,
   aDuration,
@@ -9,7 +9,7 @@ import {
   oneOf,
   rule,
   type Rules,
-} from '../runtime/options.js';
+} from '../runtime/option-checks.js';
 
 /**
  * What a call waits for. `session`: the same player's earlier calls. `component`: those, and any other

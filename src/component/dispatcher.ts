@@ -1,20 +1,19 @@
 import { GameError } from '../codec/errors.js';
-import type { Outbound } from '../pipeline/outbound.js';
-import type { HookChains } from '../pipeline/pipeline.js';
-import { WaitingBodies } from '../pipeline/waiting-bodies.js';
-import { WireStage, type Intake } from '../pipeline/wire-stage.js';
+import { ByteStage, WaitingBodies, type CallReceiver } from '../pipeline/byte-stage.js';
+import type { HookChains } from '../pipeline/hooks.js';
+import type { OutboundPipeline } from '../pipeline/outbound-pipeline.js';
+import { didYouMean } from '../runtime/did-you-mean.js';
 import type { Mailbox } from '../runtime/mailbox.js';
-import { didYouMean } from '../runtime/suggestion.js';
 import type { BaseSession } from '../session/base-session.js';
 import { splitRoute, type Incoming } from '../session/call.js';
-import { served, type ClientSession } from '../session/client-session.js';
+import { gameSessionOf, type ClientSession } from '../session/client-session.js';
 import { ClientCall, type CallOwner, type ClientEndpoint } from './client-call.js';
-import type { Container } from './container.js';
-import type { CallTerms } from './call-terms.js';
-import type { Calls } from './invocation.js';
+import type { CallContext } from './endpoint.js';
+import type { ActiveCalls } from './invocation.js';
+import type { RunningServices } from './service.js';
 
 /** What a dispatcher needs to know of other nodes. */
-export interface Elsewhere {
+export interface RemoteHandlers {
   /** How the addresses of what this node has begin. */
   readonly tag: string;
   /** A handler that another node has. */
@@ -24,26 +23,26 @@ export interface Elsewhere {
 }
 
 /** Finds the handler for each message of a client, and queues the call in its order. */
-export class Dispatcher implements Intake, CallOwner {
-  readonly wire: WireStage;
+export class Dispatcher implements CallReceiver, CallOwner {
+  readonly byteStage: ByteStage;
   /** Once set, new calls fail with this. Those already queued still run. */
   refusal: GameError | undefined;
   readonly #bodies: WaitingBodies;
 
   constructor(
-    private readonly container: Container,
-    private readonly calls: Calls,
-    private readonly outbound: Outbound,
+    private readonly container: RunningServices,
+    private readonly calls: ActiveCalls,
+    private readonly outbound: OutboundPipeline,
     chains: HookChains,
-    private readonly network: () => Elsewhere,
+    private readonly network: () => RemoteHandlers,
   ) {
-    this.wire = new WireStage(calls.runtime, chains, this);
-    this.#bodies = new WaitingBodies(calls.runtime.sweep);
+    this.byteStage = new ByteStage(calls.runtime, chains, this);
+    this.#bodies = new WaitingBodies(calls.runtime.timerWheel);
   }
 
   receive(session: ClientSession, incoming: Incoming): void {
     if (!this.container.handlers.has(incoming.route)) splitRoute(incoming);
-    this.wire.receive(session, incoming);
+    this.byteStage.receive(session, incoming);
   }
 
   admit(session: BaseSession, incoming: Incoming, turn?: Mailbox): void {
@@ -51,10 +50,10 @@ export class Dispatcher implements Intake, CallOwner {
     if (this.refusal && !hop) return this.refuse(session, incoming, this.refusal);
     const found = address === undefined ? this.find(route) : this.#findAt(address, route);
     if (!found) return this.refuse(session, incoming, this.#notFound(session, route));
-    const endpoint = served(session) === session ? found : this.network()['~relayFor']!(found);
-    const terms =
+    const endpoint = gameSessionOf(session) === session ? found : this.network()['~relayFor']!(found);
+    const context =
       hop || headers ? { deadline: hop?.deadline ?? Infinity, headers, claim: undefined } : undefined;
-    const call = this.create(endpoint, session, incoming, this, terms);
+    const call = this.create(endpoint, session, incoming, this, context);
     if (!turn) return this.enqueue(call);
     // A call that came with its session from another gate has had the turn ahead of this gate's `onSessionOpened`.
     const opening = session['~openings'] > 0 && turn.waiting().find((task) => !(task instanceof ClientCall));
@@ -79,9 +78,9 @@ export class Dispatcher implements Intake, CallOwner {
     session: BaseSession,
     incoming: Incoming,
     owner: CallOwner,
-    terms: CallTerms | undefined,
+    context: CallContext | undefined,
   ): ClientCall {
-    return new ClientCall(this.calls, this.outbound, endpoint, session, incoming, owner, terms);
+    return new ClientCall(this.calls, this.outbound, endpoint, session, incoming, owner, context);
   }
 
   enqueue(call: ClientCall): void {

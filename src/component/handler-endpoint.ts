@@ -1,16 +1,15 @@
+import { isDeepStrictEqual } from 'node:util';
+import { parseBody } from '../codec/body/json.js';
 import { GameError } from '../codec/errors.js';
-import { parseBody } from '../codec/json.js';
-import type { BodySpec } from '../pipeline/body-spec.js';
-import type { HookChain } from '../pipeline/hooks.js';
-import type { InboundMessage } from '../pipeline/pipeline.js';
+import type { BodySpec } from '../pipeline/body-schema.js';
+import type { HookChain, InboundMessage } from '../pipeline/hooks.js';
 import type { Mailbox } from '../runtime/mailbox.js';
 import { isThenable, type WorkCount } from '../runtime/promises.js';
 import { NO_ID, type Call, type Incoming } from '../session/call.js';
 import type { Session } from '../session/session.js';
 import type { ClientCall, ClientEndpoint, MailboxOf } from './client-call.js';
 import type { Ordering } from './decorators.js';
-import { keyLost, type Endpoint, type ServedClaim } from './call-terms.js';
-import { rememberVerdict } from './remembered-input.js';
+import { keyLost, type Endpoint, type ServedClaim } from './endpoint.js';
 
 export interface HandlerParts {
   readonly ordering: Ordering;
@@ -131,4 +130,21 @@ export class HandlerEndpoint implements ClientEndpoint {
     call.session['~noteCall'](this.#service);
     return this.parts.method(call.session, message, call);
   }
+}
+
+type Validate = (body: unknown) => unknown;
+
+/** Asks a schema once, and repeats its verdict for a body that still equals `original()`. A schema may keep state. */
+export function rememberVerdict(validate: Validate, original: () => unknown): Validate {
+  let verdict: { readonly message: unknown } | { readonly error: unknown } | undefined;
+  return (body) => {
+    if (verdict && !isDeepStrictEqual(body, original())) return validate(body);
+    try {
+      verdict ??= { message: validate(body) };
+    } catch (error) {
+      verdict = { error };
+    }
+    if ('error' in verdict) throw verdict.error;
+    return verdict.message;
+  };
 }

@@ -4,11 +4,11 @@ import type { Mailbox, Task } from '../runtime/mailbox.js';
 import type { CallKind } from '../runtime/meter.js';
 import { WorkCount, isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
-import { timeoutError, type Sleeper } from '../runtime/sweep.js';
+import { timeoutError, type Sleeper } from '../runtime/timer-wheel.js';
 import { Wants, type Call, type Claim } from '../session/call.js';
-import { keyLost, type CallTerms, type Delegate, type Endpoint } from './call-terms.js';
-import { containListeners } from './contained-signal.js';
-import { StreamSender, closeUnread, isAsyncIterable } from './stream.js';
+import { containListeners } from './abort-listeners.js';
+import { keyLost, type CallContext, type Delegate, type Endpoint } from './endpoint.js';
+import { StreamSender, closeUnread, isAsyncIterable } from './stream-sender.js';
 
 /** Follows calls, for a plugin such as `tracing`. */
 export interface Tracer {
@@ -21,7 +21,7 @@ export interface Tracer {
 }
 
 /** The unfinished calls of a node. */
-export class Calls {
+export class ActiveCalls {
   readonly unfinished = new WorkCount();
   /** How many of them are calls of `@Remote` methods. */
   rpcCount = 0;
@@ -34,7 +34,7 @@ export class Calls {
 
   /** The calls that have started and await something. Each has its deadline in the sweep. */
   get awaiting(): Invocation[] {
-    return this.runtime.sweep.sleepers().filter((sleeper) => sleeper instanceof Invocation);
+    return this.runtime.timerWheel.sleepers().filter((sleeper) => sleeper instanceof Invocation);
   }
 
   /** Fails every call that is running or waiting. Later ones, as from close hooks, still run. */
@@ -64,6 +64,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
   protected callerMailbox: Mailbox | undefined;
   /** The component's or the room's, once the call has been posted there. */
   sharedMailbox: Mailbox | undefined;
+  readonly #context: CallContext | undefined;
   readonly #abortedBefore: GameError | undefined;
   #started = false;
   /** Set only while a meter runs. */
@@ -74,13 +75,14 @@ export abstract class Invocation implements Call, Task, Sleeper {
   #abortReason: GameError | undefined;
 
   constructor(
-    protected readonly calls: Calls,
+    protected readonly calls: ActiveCalls,
     readonly endpoint: Endpoint,
-    private readonly terms: CallTerms | undefined,
+    context: CallContext | undefined,
   ) {
+    this.#context = context;
     this.#abortedBefore = calls.aborted;
-    this.#headers = terms?.headers;
-    terms?.claim?.calls.begin();
+    this.#headers = context?.headers;
+    context?.claim?.calls.begin();
     calls.unfinished.begin();
     endpoint.calls.begin();
   }
@@ -106,15 +108,15 @@ export abstract class Invocation implements Call, Task, Sleeper {
   }
 
   get deadline(): number {
-    const { terms, calls, endpoint } = this;
+    const { calls, endpoint } = this;
     return (this.#deadline ||= Math.min(
       calls.runtime.clock.now() + endpoint.timeoutMs,
-      terms?.deadline ?? Infinity,
+      this.#context?.deadline ?? Infinity,
     ));
   }
 
   get claim(): Claim | undefined {
-    return this.terms?.claim;
+    return this.#context?.claim;
   }
 
   /** `headers`, unless nothing has asked for them yet. */
@@ -210,7 +212,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
   beginStreaming(): void {
     if (this.streaming || this.finished) return;
     this.streaming = true;
-    if (this.terms?.claim) (this.terms.claim['~streams'] ??= new Set()).add(this);
+    if (this.#context?.claim) (this.#context.claim['~streams'] ??= new Set()).add(this);
     // The node that runs the stream bounds the wait for each item.
     if (this.delegate) this.#wakeAt(Infinity);
     this.#releaseTurns();
@@ -232,13 +234,13 @@ export abstract class Invocation implements Call, Task, Sleeper {
   }
 
   #wakeAt(deadline: number): void {
-    if (!this.finished) this.calls.runtime.sweep.wakeAt(this, (this.#deadline = deadline));
+    if (!this.finished) this.calls.runtime.timerWheel.wakeAt(this, (this.#deadline = deadline));
   }
 
   wake(): void {
     const { timeoutOption, timeoutMs } = this.endpoint;
     const error =
-      this.#deadline === this.terms?.deadline
+      this.#deadline === this.#context?.deadline
         ? new GameError('TIMEOUT', `${this.route} took longer than its caller allowed`)
         : timeoutError(this.route, timeoutOption, timeoutMs);
     this.calls.runtime.log.limited('warn', `timeout ${this.route}`, this.logFields, error.message);
@@ -261,7 +263,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
       (value) => this.#succeed(value),
       (error: unknown) => this.#fail(error),
     );
-    if (!this.finished) this.calls.runtime.sweep.wakeAt(this, this.deadline);
+    if (!this.finished) this.calls.runtime.timerWheel.wakeAt(this, this.deadline);
   }
 
   #succeed(value: unknown): void {
@@ -305,7 +307,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
   #finish(): void {
     if (this.finished) return;
     this.finished = true;
-    if (this.sweepSlot) this.calls.runtime.sweep.cancel(this);
+    if (this.sweepSlot) this.calls.runtime.timerWheel.cancel(this);
     this.#sender?.stop();
     const { runtime, tracer } = this.calls;
     const elapsedMs = this.#startedAt === undefined ? 0 : runtime.clock.now() - this.#startedAt;
@@ -313,8 +315,8 @@ export abstract class Invocation implements Call, Task, Sleeper {
     runtime.meter?.onCall(this.route, this.kind, this.streaming ? NaN : elapsedMs, this.errorCode);
     tracer?.onFinished(this);
     this.onFinished();
-    if (this.streaming) this.terms?.claim?.['~streams']?.delete(this);
-    this.terms?.claim?.calls.end();
+    if (this.streaming) this.#context?.claim?.['~streams']?.delete(this);
+    this.#context?.claim?.calls.end();
     this.endpoint.calls.end();
     this.calls.unfinished.end();
     // One that still waits in its caller's mailbox gives up its turn when it gets there.

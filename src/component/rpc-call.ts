@@ -2,8 +2,8 @@ import { byteLength, type Payload } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
 import type { LogFields } from '../runtime/log.js';
 import { Wants } from '../session/call.js';
-import type { CallTerms, RemoteEndpoint } from './call-terms.js';
-import { Invocation, type Calls } from './invocation.js';
+import type { CallContext, RemoteEndpoint } from './endpoint.js';
+import { Invocation, type ActiveCalls } from './invocation.js';
 
 /** Leaves room for a frame's other fields within the 16 MiB that a link carries at once. */
 const MAX_VALUE_BYTES = 15 * 1024 * 1024;
@@ -49,13 +49,13 @@ export class RpcCall extends Invocation {
   declare readonly endpoint: RemoteEndpoint;
 
   constructor(
-    calls: Calls,
+    calls: ActiveCalls,
     endpoint: RemoteEndpoint,
     private readonly message: Payload,
-    terms: CallTerms,
+    context: CallContext,
     private readonly caller: RpcCaller,
   ) {
-    super(calls, endpoint, terms);
+    super(calls, endpoint, context);
   }
 
   get kind(): 'remote' {

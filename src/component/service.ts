@@ -1,14 +1,13 @@
-import { routeProblem } from '../codec/dictionary.js';
-import { isProtobufType } from '../codec/protobuf.js';
-import type { SerializerOption } from '../codec/serializer.js';
-import { chooseSerializer, inputSpec, outputSpec } from '../pipeline/body-spec.js';
-import type { HookChain } from '../pipeline/hooks.js';
-import type { InboundMessage } from '../pipeline/pipeline.js';
+import { isProtobufType } from '../codec/body/protobuf.js';
+import type { SerializerOption } from '../codec/body/serializer.js';
+import { routeProblem } from '../codec/framing/route-dictionary.js';
+import { chooseSerializer, inputSpec, outputSpec } from '../pipeline/body-schema.js';
+import type { HookChain, InboundMessage } from '../pipeline/hooks.js';
 import type { Limits } from '../runtime/limits.js';
 import { Mailbox } from '../runtime/mailbox.js';
-import { checkValue } from '../runtime/options.js';
+import { checkValue } from '../runtime/option-checks.js';
 import { WorkCount } from '../runtime/promises.js';
-import type { MailboxOf } from './client-call.js';
+import type { ClientEndpoint, MailboxOf } from './client-call.js';
 import {
   aName,
   componentOptionsOf,
@@ -17,8 +16,8 @@ import {
   type Mark,
   type Ordering,
 } from './decorators.js';
+import type { Endpoint, RemoteEndpoint } from './endpoint.js';
 import { HandlerEndpoint } from './handler-endpoint.js';
-import type { Endpoint, RemoteEndpoint } from './call-terms.js';
 
 /** The methods that the app calls by name. None can also be a route. */
 export const LIFECYCLE_METHODS = [
@@ -145,4 +144,30 @@ function optionsOf(name: string, component: unknown): ComponentOptions {
   if (!options)
     throw new TypeError(`Service "${name}" is not a component. Decorate its class with @Component()`);
   return options;
+}
+
+/** The services that a node is running, and their routes. Only what is in these maps can be reached. */
+export class RunningServices {
+  readonly handlers = new Map<string, ClientEndpoint>();
+  readonly remotes = new Map<string, RemoteEndpoint>();
+  /** In the order added. Replaced, never changed, so it can be walked across an `await`. */
+  services: readonly Service[] = [];
+
+  /** Told after each change. */
+  constructor(private readonly onChange: () => void) {}
+
+  add(service: Service): void {
+    this.services = [...this.services, service];
+    for (const [route, endpoint] of service.handlers) this.handlers.set(route, endpoint);
+    for (const [route, endpoint] of service.remotes) this.remotes.set(route, endpoint);
+    this.onChange();
+  }
+
+  remove(service: Service): void {
+    if (!this.services.includes(service)) return;
+    this.services = this.services.filter((other) => other !== service);
+    for (const route of service.handlers.keys()) this.handlers.delete(route);
+    for (const route of service.remotes.keys()) this.remotes.delete(route);
+    this.onChange();
+  }
 }

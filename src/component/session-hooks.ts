@@ -4,12 +4,11 @@ import { WorkCount, isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { BaseSession } from '../session/base-session.js';
 import { ClientSession } from '../session/client-session.js';
-import type { SessionSlots } from '../session/session-slots.js';
-import type { Container } from './container.js';
-import type { Service } from './service.js';
+import type { SessionSlots } from '../session/connection/session-slots.js';
+import type { RunningServices, Service } from './service.js';
 
 /** What is still to be told of one session. */
-class Backlog {
+class PendingHooks {
   /** Its opening, its changes and its close, each until its hooks have ended. */
   unfinished = 0;
   /** The hooks that the next change, or the close, waits for. */
@@ -33,13 +32,13 @@ const hearsChanges = ({ component }: Service): boolean =>
 export class SessionHooks {
   /** Sessions that have ended and whose hooks have not. */
   readonly closing = new WorkCount();
-  readonly #backlogs = new WeakMap<BaseSession, Backlog>();
+  readonly #backlogs = new WeakMap<BaseSession, PendingHooks>();
   /** Sessions of other gates that have ended or are away, and have hooks due. No connection here stands for them. */
   #remoteCount = 0;
 
   constructor(
     private readonly runtime: Runtime,
-    private readonly container: Container,
+    private readonly container: RunningServices,
     private readonly slots: SessionSlots,
   ) {}
 
@@ -96,7 +95,7 @@ export class SessionHooks {
     this.closing.end();
   }
 
-  async #tellChanges(session: BaseSession, backlog: Backlog): Promise<void> {
+  async #tellChanges(session: BaseSession, backlog: PendingHooks): Promise<void> {
     backlog.telling = true;
     backlog.unfinished++;
     await backlog.last;
@@ -110,14 +109,14 @@ export class SessionHooks {
     this.#count(session, backlog, -1);
   }
 
-  #backlogOf(session: BaseSession): Backlog {
+  #backlogOf(session: BaseSession): PendingHooks {
     let backlog = this.#backlogs.get(session);
-    if (!backlog) this.#backlogs.set(session, (backlog = new Backlog()));
+    if (!backlog) this.#backlogs.set(session, (backlog = new PendingHooks()));
     return backlog;
   }
 
   /** Adds to what is unfinished, and counts the session for as long as it has hooks due and no connection. */
-  #count(session: BaseSession, backlog: Backlog, added: number): void {
+  #count(session: BaseSession, backlog: PendingHooks, added: number): void {
     backlog.unfinished += added;
     const counts = backlog.unfinished > 0 && (session.closeReason !== undefined || !session.connected);
     const { countedAs } = backlog;

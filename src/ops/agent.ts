@@ -1,5 +1,5 @@
 import { Component, Remote } from '../app/index.js';
-import { ClientSession } from '../app/seam.js';
+import { ClientSession } from '../app/plugin/index.js';
 import { LATENCY_BOUNDS_MS, type NodeStats, type RoomReport, type SessionReport } from './reports.js';
 import type { Subject } from './subject.js';
 

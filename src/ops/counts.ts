@@ -1,4 +1,4 @@
-import type { CallKind, Meter } from '../app/seam.js';
+import type { CallKind, Meter } from '../app/plugin/index.js';
 import { LATENCY_BOUNDS_MS } from './reports.js';
 
 /** A game can make a code of what a client sent, so only this many are told apart. */

@@ -1,6 +1,6 @@
 import { monitorEventLoopDelay } from 'node:perf_hooks';
 import type * as Prom from 'prom-client';
-import { optional } from '../runtime/optional.js';
+import { optional } from '../runtime/optional-dependency.js';
 import type { RouteCounts } from './counts.js';
 import { LATENCY_BOUNDS_MS } from './reports.js';
 import type { Subject } from './subject.js';

@@ -1,5 +1,5 @@
 import { isIPv4 } from 'node:net';
-import * as rules from '../runtime/options.js';
+import * as rules from '../runtime/option-checks.js';
 
 /** The options of `ops`. */
 export interface OpsOptions {

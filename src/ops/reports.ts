@@ -1,5 +1,5 @@
 // What the admin API answers. The inspector page shares these types.
-import type { RoomInfo } from '../codec/room-protocol.js';
+import type { RoomInfo } from '../codec/room/room-protocol.js';
 
 /** The upper bounds of the buckets of latency. One more bucket has the rest. */
 export const LATENCY_BOUNDS_MS = [

@@ -9,11 +9,11 @@ import {
 } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
-import { WebSocketUpgrader, pathOf, refuseUpgrade, serveInTurn } from '../app/seam.js';
-import { toErrorBody } from '../codec/error-body.js';
+import { WebSocketUpgrader, pathOf, refuseUpgrade, serveInTurn } from '../app/plugin/index.js';
+import { toErrorBody } from '../codec/body/error-body.js';
+import { isRecord, parseUntrustedBody } from '../codec/body/json.js';
 import { GameError, messageOf } from '../codec/errors.js';
-import { isRecord, parseUntrustedBody } from '../codec/json.js';
-import { HOME } from '../runtime/manifest.js';
+import { HOME } from '../runtime/package-manifest.js';
 import { WorkCount } from '../runtime/promises.js';
 import { Admin } from './admin.js';
 import { Guard } from './guard.js';
@@ -74,7 +74,7 @@ export class OpsServer {
       ['POST /api/drain', (fields) => admin.drain(fields)],
       ['POST /api/ticket', () => ({ ticket: guard.issueTicket() })],
     ]);
-    const upgrader = new WebSocketUpgrader(subject.core.entrance, {});
+    const upgrader = new WebSocketUpgrader(subject.core.acceptor, {});
     const timeouts = { headersTimeout: 10_000, requestTimeout: 30_000, connectionsCheckingInterval: 1000 };
     this.#server = createServer({
       ...timeouts,

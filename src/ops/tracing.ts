@@ -1,8 +1,8 @@
 import type * as Otel from '@opentelemetry/api';
 import type { Plugin } from '../app/index.js';
-import { ClientCall, ClientSession, type Core, type Invocation, type Tracer } from '../app/seam.js';
-import { optional } from '../runtime/optional.js';
-import * as rules from '../runtime/options.js';
+import { ClientCall, ClientSession, type Core, type Invocation, type Tracer } from '../app/plugin/index.js';
+import * as rules from '../runtime/option-checks.js';
+import { optional } from '../runtime/optional-dependency.js';
 
 /** The options of `tracing`. */
 export interface TracingOptions {

@@ -1,9 +1,9 @@
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
 import type { Session } from '../app/index.js';
-import type { Runtime } from '../app/seam.js';
+import type { Runtime } from '../app/plugin/index.js';
+import { isRecord } from '../codec/body/json.js';
 import { GameError } from '../codec/errors.js';
-import { isRecord } from '../codec/json.js';
-import type { RoomInfo } from '../codec/room-protocol.js';
+import type { RoomInfo } from '../codec/room/room-protocol.js';
 import type { Admitted } from './reservations.js';
 import type { RoomType } from './room-type.js';
 

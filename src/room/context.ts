@@ -1,8 +1,9 @@
 import type { App, Timers } from '../app/index.js';
-import { toReasonText, type Core, type Outgoing } from '../app/seam.js';
+import { toReasonText, type SerializedMessage } from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
 import { byteLength } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
-import * as rules from '../runtime/options.js';
+import * as rules from '../runtime/option-checks.js';
 import { aCapacity } from './decorator.js';
 import type { Seat } from './seat.js';
 import type { Turns } from './turns.js';
@@ -43,12 +44,12 @@ export class Context implements RoomContext {
   readonly players: ReadonlyMap<string, Player>;
   readonly timers: Timers;
   readonly #room: ContextHost;
-  readonly #composer: Core['composer'];
+  readonly #composer: InternalCore['composer'];
 
   constructor(
     room: ContextHost,
     readonly app: App,
-    composer: Core['composer'],
+    composer: InternalCore['composer'],
   ) {
     this.#room = room;
     this.#composer = composer;
@@ -89,7 +90,7 @@ export class Context implements RoomContext {
   }
 
   broadcast(route: string, body: unknown, options?: RoomBroadcastOptions): void {
-    let message: Outgoing | undefined;
+    let message: SerializedMessage | undefined;
     for (const seat of this.#room.seating.seats.values()) {
       if (seat === options?.except || (options?.filter && !options.filter(seat))) continue;
       message ??= this.#composer.push(route, body, undefined, options);

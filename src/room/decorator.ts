@@ -1,9 +1,9 @@
 import 'reflect-metadata';
 import type { Schema, SerializerOption, Session } from '../app/index.js';
-import { aSchema, aSerializer } from '../app/seam.js';
-import { isProtobufType } from '../codec/protobuf.js';
-import type { RoomInfo } from '../codec/room-protocol.js';
-import * as rules from '../runtime/options.js';
+import { aSchema, aSerializer } from '../app/plugin/index.js';
+import { isProtobufType } from '../codec/body/protobuf.js';
+import type { RoomInfo } from '../codec/room/room-protocol.js';
+import * as rules from '../runtime/option-checks.js';
 import type { StateSync } from './state-sync.js';
 import type { RoomClass, RoomContext } from './types.js';
 

@@ -1,5 +1,5 @@
 import type { Clock } from '../app/index.js';
-import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+import type { RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
 import { FilterIndex } from './filter-index.js';
 import { fits, type Listing } from './listing.js';
 import { WatchedLists } from './watched-lists.js';

@@ -1,6 +1,6 @@
-import type { BaseSession } from '../app/seam.js';
+import type { BaseSession } from '../app/plugin/index.js';
 import { GameError } from '../codec/errors.js';
-import { RoomPush, type Welcome } from '../codec/room-protocol.js';
+import { RoomPush, type Welcome } from '../codec/room/room-protocol.js';
 import { runAdmit } from './admission.js';
 import type { LiveRoom } from './live-room.js';
 import type { Admitted, Guest, Reservation } from './reservations.js';

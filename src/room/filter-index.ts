@@ -1,5 +1,5 @@
-import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
-import { Heap } from '../runtime/heap.js';
+import type { RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
+import { Heap } from '../runtime/min-heap.js';
 import { fieldsOf, valuesOf } from './listing.js';
 
 /** Each takes memory for every room, and clients choose them. Past this, a filter is served by one of its fields. */

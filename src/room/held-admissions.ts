@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { Clock, Session } from '../app/index.js';
-import type { JoinRequest } from '../codec/room-protocol.js';
+import type { JoinRequest } from '../codec/room/room-protocol.js';
 import { ignore } from '../runtime/promises.js';
 import type { Peers } from './peers.js';
 import type { Admitted } from './reservations.js';

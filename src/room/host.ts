@@ -1,8 +1,8 @@
 import type { App, CloseReason } from '../app/index.js';
-import type { Core } from '../app/seam.js';
-import { toErrorBody } from '../codec/error-body.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
+import { toErrorBody } from '../codec/body/error-body.js';
 import { GameError } from '../codec/errors.js';
-import type { RoomInfo } from '../codec/room-protocol.js';
+import type { RoomInfo } from '../codec/room/room-protocol.js';
 import { count } from '../runtime/log.js';
 import { WorkCount, ignore } from '../runtime/promises.js';
 import { Turnaway, reserve, roomNotFound } from './door.js';
@@ -31,7 +31,7 @@ export class Host implements RoomHost {
 
   constructor(
     readonly app: App,
-    readonly core: Core,
+    readonly core: InternalCore,
     readonly type: RoomType,
     private readonly settings: Settings,
     private readonly reporter: Reporter,
@@ -71,14 +71,14 @@ export class Host implements RoomHost {
 
   /** Makes no more rooms, lets matches end until the deadline, and closes the rest. */
   async drain(waitMs: number): Promise<void> {
-    const { clock, sweep } = this.core.runtime;
+    const { clock, timerWheel } = this.core.runtime;
     this.draining = true;
     const until = clock.now() + waitMs;
     for (const room of this.rooms.values()) room.drain(until);
     if (waitMs > 0) {
-      const ended = sweep.within(this.#open.idle(), waitMs, 'Draining', 'its time').catch(ignore);
+      const ended = timerWheel.within(this.#open.idle(), waitMs, 'Draining', 'its time').catch(ignore);
       const playing = (): number => [...this.rooms.values()].filter(({ closed }) => !closed).length;
-      await this.core['~drain'].report(
+      await this.core.drain.report(
         ended,
         () => count(playing(), 'room', `of "${this.type.name}" to end`),
         until,

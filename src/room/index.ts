@@ -1,4 +1,4 @@
-export type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+export type { RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
 export { Room, type QueueOptions, type RoomAction, type RoomOptions } from './decorator.js';
 export { rooms, type CreateOptions, type RoomCounts, type Rooms } from './rooms.js';
 export type { RoomsOptions } from './settings.js';

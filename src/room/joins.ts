@@ -1,8 +1,8 @@
 import type { Call, Session } from '../app/index.js';
-import type { Runtime } from '../app/seam.js';
-import { withAddress } from '../codec/address.js';
+import type { Runtime } from '../app/plugin/index.js';
 import { GameError } from '../codec/errors.js';
-import type { JoinRequest, RoomInfo } from '../codec/room-protocol.js';
+import { withAddress } from '../codec/framing/route-address.js';
+import type { JoinRequest, RoomInfo } from '../codec/room/room-protocol.js';
 import { Passes, type Pass } from './admission.js';
 import { roomNotFound } from './door.js';
 import type { KeptSeats, Placing } from './kept-seats.js';
@@ -98,7 +98,7 @@ export class Joins {
       const search = { guest, id: room?.id ?? id, onlyBack: !this.#requests.allows('joinById') };
       this.#enter(call, await this.#ask('$find', search), { sync });
     } catch (error) {
-      if ((error as GameError).code === 'NOT_FOUND') await this.runtime.sweep.sleep(MISS_DELAY_MS);
+      if ((error as GameError).code === 'NOT_FOUND') await this.runtime.timerWheel.sleep(MISS_DELAY_MS);
       throw error;
     }
   }

@@ -1,5 +1,6 @@
-import type { Core, Provider } from '../app/seam.js';
-import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+import type { Provider } from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
+import type { RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
 import { fits, type Listing } from './listing.js';
 import type { Peers } from './peers.js';
 import type { Guest } from './reservations.js';
@@ -25,7 +26,7 @@ export class KeptSeats {
   #informedFrom = -Infinity;
 
   constructor(
-    private readonly core: Core,
+    private readonly core: InternalCore,
     private readonly peers: Peers,
     private readonly users: UserDirectory,
   ) {}
@@ -46,7 +47,7 @@ export class KeptSeats {
   async book({ guest, filter, refusedBy = [], newSeatOnly }: Placing): Promise<Listing | undefined> {
     if (guest.uid === '' || newSeatOnly) return undefined;
     // Then the user's other sessions have ended, even if a room has not heard of that yet.
-    const onlyLogin = this.core.network['~singleLogin'] ?? !this.core['~multipleLogins'];
+    const onlyLogin = this.core.network['~singleLogin'] ?? !this.core.multipleLogins;
     const asked = this.#nodesToAsk(guest.uid, onlyLogin).map((node) => ({
       node,
       rooms: this.#roomsOn(node, guest),

@@ -1,5 +1,5 @@
 import { randomBytes, randomInt } from 'node:crypto';
-import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+import type { RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
 
 /** A room as its node describes it to the others. */
 export interface Listing {

@@ -1,5 +1,6 @@
 import type { App, CloseReason } from '../app/index.js';
-import { marksOf, type Core } from '../app/seam.js';
+import { marksOf } from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
 import { internalError, messageOf, type GameError } from '../codec/errors.js';
 import { ignore } from '../runtime/promises.js';
 import { Context, checkedMetadata, type ContextHost } from './context.js';
@@ -21,7 +22,7 @@ const EMPTY: CloseReason = { code: 'ROOM_CLOSED', message: 'The room was empty' 
 /** What a room needs from its node. */
 export interface RoomHost {
   readonly app: App;
-  readonly core: Core;
+  readonly core: InternalCore;
   readonly type: RoomType;
   readonly roster: Roster<LiveRoom>;
   readonly reservationMs: number;

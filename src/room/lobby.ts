@@ -1,7 +1,7 @@
 import type { Call, Session } from '../app/index.js';
-import type { Runtime } from '../app/seam.js';
+import type { Runtime } from '../app/plugin/index.js';
 import { GameError } from '../codec/errors.js';
-import { QUIET_MS, type ListChange, type RoomFilter, type RoomInfo } from '../codec/room-protocol.js';
+import { QUIET_MS, type ListChange, type RoomFilter, type RoomInfo } from '../codec/room/room-protocol.js';
 import type { QueueOptions } from './decorator.js';
 import type { Directory } from './directory.js';
 import type { HeldAdmissions } from './held-admissions.js';
@@ -68,7 +68,7 @@ export class Lobby {
     const rating = await queue.rating(session);
     if (!Number.isFinite(rating))
       throw this.type.mistake('the queue\'s "rating" must return a finite number');
-    const { clock, limits, sweep } = this.runtime;
+    const { clock, limits, timerWheel } = this.runtime;
     const since = clock.now();
     const apply = (): Application => ({
       guest,
@@ -88,7 +88,7 @@ export class Lobby {
           () => true,
           () => true,
         );
-        while (!(await sweep.within(settled, QUIET_MS, '', '').catch(() => false))) yield {};
+        while (!(await timerWheel.within(settled, QUIET_MS, '', '').catch(() => false))) yield {};
         yield { id: (await match).info.id };
       });
     } finally {

@@ -1,8 +1,8 @@
 import type { Clock } from '../app/index.js';
-import type { Provider } from '../app/seam.js';
-import { fromErrorBody } from '../codec/error-body.js';
+import type { Provider } from '../app/plugin/index.js';
+import { fromErrorBody } from '../codec/body/error-body.js';
 import { GameError } from '../codec/errors.js';
-import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+import type { RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
 import type { Directory, Entry } from './directory.js';
 import { roomNotFound } from './door.js';
 import { newCode, newRoomId, normalCode, type Blueprint, type Listing } from './listing.js';

@@ -1,9 +1,9 @@
 import type { CloseReason } from '../app/index.js';
-import type { BaseSession, ClientCall } from '../app/seam.js';
-import { withAddress } from '../codec/address.js';
+import type { BaseSession, ClientCall } from '../app/plugin/index.js';
+import { isRecord } from '../codec/body/json.js';
 import { GameError } from '../codec/errors.js';
-import { isRecord } from '../codec/json.js';
-import type { Welcome } from '../codec/room-protocol.js';
+import { withAddress } from '../codec/framing/route-address.js';
+import type { Welcome } from '../codec/room/room-protocol.js';
 import type { Mailbox } from '../runtime/mailbox.js';
 import { isThenable } from '../runtime/promises.js';
 import { Turnaway, enter, roomNotFound } from './door.js';

@@ -1,6 +1,6 @@
-import type { Outgoing } from '../app/seam.js';
+import type { SerializedMessage } from '../app/plugin/index.js';
 import { NO_BYTES, concat } from '../codec/bytes.js';
-import { RoomPush, StatePart } from '../codec/room-protocol.js';
+import { RoomPush, StatePart } from '../codec/room/room-protocol.js';
 import { ownPush, type Seat } from './seat.js';
 import type { OwnTrackedState } from './state-sync.js';
 import type { View } from './types.js';
@@ -41,7 +41,7 @@ export class Patcher {
     }
   };
 
-  #push(part: number, bytes: Uint8Array, more = NO_BYTES): Outgoing {
+  #push(part: number, bytes: Uint8Array, more = NO_BYTES): SerializedMessage {
     return ownPush(this.roomId, RoomPush.State, concat([HEADS[part]!, bytes, more]));
   }
 }

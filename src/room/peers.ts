@@ -1,6 +1,7 @@
 import type { App, RpcOptions } from '../app/index.js';
-import type { Core, Provider } from '../app/seam.js';
-import type { ErrorBody } from '../codec/error-body.js';
+import type { Provider } from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
+import type { ErrorBody } from '../codec/body/error-body.js';
 import { GameError } from '../codec/errors.js';
 import type { Blueprint, Listing } from './listing.js';
 import type { Guest } from './reservations.js';
@@ -29,7 +30,7 @@ export interface Booked {
 export class Peers {
   constructor(
     private readonly app: App,
-    private readonly core: Core,
+    private readonly core: InternalCore,
     private readonly type: string,
   ) {}
 

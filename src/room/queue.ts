@@ -1,6 +1,6 @@
 import type { Clock } from '../app/index.js';
 import { GameError } from '../codec/errors.js';
-import type { RoomFilter } from '../codec/room-protocol.js';
+import type { RoomFilter } from '../codec/room/room-protocol.js';
 import type { QueueOptions } from './decorator.js';
 import { keyOfFilter, type Listing } from './listing.js';
 import type { Order } from './matchmaker.js';

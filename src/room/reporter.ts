@@ -1,5 +1,5 @@
 import type { Clock } from '../app/index.js';
-import type { Provider } from '../app/seam.js';
+import type { Provider } from '../app/plugin/index.js';
 import { GameError } from '../codec/errors.js';
 import type { Directory } from './directory.js';
 import type { Listing } from './listing.js';

@@ -1,8 +1,8 @@
 import type { Call, Session } from '../app/index.js';
-import { inputSpec, type Runtime } from '../app/seam.js';
+import { inputSpec, type Runtime } from '../app/plugin/index.js';
+import { isRecord } from '../codec/body/json.js';
 import { GameError } from '../codec/errors.js';
-import { isRecord } from '../codec/json.js';
-import type { JoinRequest, RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+import type { JoinRequest, RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
 import { runAdmit } from './admission.js';
 import type { RoomAction } from './decorator.js';
 import type { Guest } from './reservations.js';

@@ -1,5 +1,5 @@
-import { marksOfPrototype, type Mark, type Runtime } from '../app/seam.js';
-import * as rules from '../runtime/options.js';
+import { marksOfPrototype, type Mark, type Runtime } from '../app/plugin/index.js';
+import * as rules from '../runtime/option-checks.js';
 import { isThenable } from '../runtime/promises.js';
 import { roomOptionsOf, type QueueOptions, type RoomOptions } from './decorator.js';
 import type { OwnStateSync } from './state-sync.js';
@@ -52,11 +52,11 @@ export class RoomType {
   }
 
   /** Bounds the wait for what the game's code returned. */
-  bounded<T>({ sweep, limits }: Runtime, what: string, result: T | PromiseLike<T>): T | Promise<T> {
+  bounded<T>({ timerWheel, limits }: Runtime, what: string, result: T | PromiseLike<T>): T | Promise<T> {
     if (!isThenable(result)) return result;
     const { timeout } = this.options;
     const option = timeout ? 'its "timeout" option' : 'limits.handlerTimeoutMs';
-    return sweep.within(result, timeout ?? limits.handlerTimeoutMs, `${this.name}.${what}`, option);
+    return timerWheel.within(result, timeout ?? limits.handlerTimeoutMs, `${this.name}.${what}`, option);
   }
 
   mistake(problem: string): TypeError {

@@ -1,7 +1,8 @@
 import type { Plugin, PushBodies } from '../app/index.js';
-import type { HandlersOf } from '../app/seam.js';
-import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
-import * as rules from '../runtime/options.js';
+import type { HandlersOf } from '../app/plugin/index.js';
+import { internal } from '../app/plugin/internal-core.js';
+import type { RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
+import * as rules from '../runtime/option-checks.js';
 import { checkedMetadata } from './context.js';
 import type { Listing } from './listing.js';
 import type { LiveRoom } from './live-room.js';
@@ -105,18 +106,19 @@ export function rooms<Types extends Record<string, RoomClass>>(
       if (owner) throw new Error('This rooms() already belongs to another app. Make one for each');
       owner = core;
       drainTimeoutMs = settings.drainTimeoutMs ?? core.runtime.limits.drainTimeoutMs;
-      core['~drain'].matchTimeoutMs = Math.max(core['~drain'].matchTimeoutMs ?? 0, drainTimeoutMs);
+      const { drain } = internal(core);
+      drain.matchTimeoutMs = Math.max(drain.matchTimeoutMs ?? 0, drainTimeoutMs);
       for (const type of types) await type.load();
     },
     // Not before: a room may need any component.
     async ready({ app, core }) {
       for (const type of app.state === 'starting' ? types : []) {
-        services.set(type.name, new RoomService(app, core, type, settings));
+        services.set(type.name, new RoomService(app, internal(core), type, settings));
         await app.register(type.name, services.get(type.name)!);
       }
     },
     drain({ core }) {
-      const waitMs = Math.min(drainTimeoutMs, core['~drain'].maxWaitMs);
+      const waitMs = Math.min(drainTimeoutMs, internal(core).drain.maxWaitMs);
       return core === owner && Promise.all([...services.values()].map((service) => service.drain(waitMs)));
     },
 

@@ -1,13 +1,13 @@
 import type { CloseReason, PushOptions } from '../app/index.js';
-import { Outgoing, toReasonText, type BaseSession } from '../app/seam.js';
+import { SerializedMessage, toReasonText, type BaseSession } from '../app/plugin/index.js';
 import type { Payload } from '../codec/bytes.js';
-import { MessageType } from '../codec/message.js';
+import { MessageType } from '../codec/framing/message.js';
 import { ignore } from '../runtime/promises.js';
 import type { Player, View } from './types.js';
 
 /** A push of the room itself. It passes no outbound hook: one that changed or withheld it would break the client. */
-export function ownPush(address: string, route: string, payload: Payload): Outgoing {
-  const message = new Outgoing(MessageType.Push, 0, route, false);
+export function ownPush(address: string, route: string, payload: Payload): SerializedMessage {
+  const message = new SerializedMessage(MessageType.Push, 0, route, false);
   message.address = address;
   message.payload = payload;
   message.isJson = typeof payload === 'string';
@@ -63,7 +63,7 @@ export class Seat implements Player {
     this.room.remove(this, { code: 'KICKED', message: toReasonText(reason) });
   }
 
-  send(message: Outgoing): void {
+  send(message: SerializedMessage): void {
     if (!this.setAside) this.session.send(message);
   }
 }

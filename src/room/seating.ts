@@ -1,7 +1,7 @@
 import type { CloseReason } from '../app/index.js';
-import type { BaseSession, ClientCall, Runtime } from '../app/seam.js';
+import type { BaseSession, ClientCall, Runtime } from '../app/plugin/index.js';
 import { GameError } from '../codec/errors.js';
-import { RoomPush } from '../codec/room-protocol.js';
+import { RoomPush } from '../codec/room/room-protocol.js';
 import { Seat, ownPush, type SeatHost } from './seat.js';
 import type { Turns } from './turns.js';
 import type { RoomLifecycle, View } from './types.js';

@@ -1,7 +1,8 @@
 import { Component, type App, type Call, type CloseReason, type HandlerOptions } from '../app/index.js';
-import { addMethod, type Addressed, type BaseSession, type ClientCall, type Core } from '../app/seam.js';
-import { isProtobufType } from '../codec/protobuf.js';
-import { QUIET_MS } from '../codec/room-protocol.js';
+import { addMethod, type Addressed, type BaseSession, type ClientCall } from '../app/plugin/index.js';
+import type { InternalCore } from '../app/plugin/internal-core.js';
+import { isProtobufType } from '../codec/body/protobuf.js';
+import { QUIET_MS } from '../codec/room/room-protocol.js';
 import { Directory } from './directory.js';
 import { HeldAdmissions, type Held } from './held-admissions.js';
 import { Host } from './host.js';
@@ -27,7 +28,7 @@ export class RoomService implements Addressed {
   readonly directory: Directory;
   readonly peers: Peers;
   readonly queue: Queue | undefined;
-  readonly #core: Core;
+  readonly #core: InternalCore;
   readonly #reporter: Reporter;
   readonly #matchmaker: Matchmaker;
   readonly #keptSeats: KeptSeats;
@@ -40,7 +41,7 @@ export class RoomService implements Addressed {
 
   constructor(
     app: App,
-    core: Core,
+    core: InternalCore,
     private readonly type: RoomType,
     settings: Settings,
   ) {

@@ -1,4 +1,4 @@
-import * as rules from '../runtime/options.js';
+import * as rules from '../runtime/option-checks.js';
 import { aWait } from './decorator.js';
 
 /** The bounds of the `rooms` plugin. Each holds for one type of room on one node. */

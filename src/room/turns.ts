@@ -1,8 +1,8 @@
 import type { Timer, Timers } from '../app/index.js';
-import { TimerSet, type Runtime } from '../app/seam.js';
+import { TimerSet, type Runtime } from '../app/plugin/index.js';
 import { GameError } from '../codec/errors.js';
 import { Mailbox } from '../runtime/mailbox.js';
-import * as rules from '../runtime/options.js';
+import * as rules from '../runtime/option-checks.js';
 import { handled, isThenable } from '../runtime/promises.js';
 import type { RoomType } from './room-type.js';
 

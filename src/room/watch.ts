@@ -1,6 +1,6 @@
 import type { Clock } from '../app/index.js';
 import type { GameError } from '../codec/errors.js';
-import { QUIET_MS, type ListChange, type RoomFilter, type RoomInfo } from '../codec/room-protocol.js';
+import { QUIET_MS, type ListChange, type RoomFilter, type RoomInfo } from '../codec/room/room-protocol.js';
 import type { Directory } from './directory.js';
 
 /** A list of rooms, and then its changes. A reader that is slow gets fewer and larger ones. */

@@ -1,5 +1,5 @@
 import type { Clock } from '../app/index.js';
-import type { RoomFilter, RoomInfo } from '../codec/room-protocol.js';
+import type { RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
 import { fieldsOf, valuesOf } from './listing.js';
 
 /** Watchers hear of changes this long after the first, together. */

@@ -1,4 +1,4 @@
-import { SWEEP_STEP_MS, type Sleeper, type Sweep } from './sweep.js';
+import { WHEEL_STEP_MS, type Sleeper, type TimerWheel } from './timer-wheel.js';
 
 /** The beats of all connections fall on this many instants in an interval. */
 const GROUPS = 20;
@@ -24,7 +24,7 @@ export class Heartbeat implements Sleeper {
   #suspected = false;
 
   constructor(
-    private readonly sweep: Sweep,
+    private readonly timerWheel: TimerWheel,
     private readonly channel: Heard,
     private readonly owner: HeartbeatOwner,
     readonly intervalMs: number,
@@ -32,17 +32,17 @@ export class Heartbeat implements Sleeper {
   ) {
     // The first beat is a little early, to fall in with others: a node that is woken less often uses less of its core.
     const groupMs = intervalMs / GROUPS;
-    this.#beatAt = Math.floor((sweep.clock.now() + intervalMs) / groupMs) * groupMs;
+    this.#beatAt = Math.floor((timerWheel.clock.now() + intervalMs) / groupMs) * groupMs;
     this.#sleep();
   }
 
   stop(): void {
-    this.sweep.cancel(this);
+    this.timerWheel.cancel(this);
   }
 
   wake(now: number): void {
     // While this process stalled it sent no heartbeat to be answered, so that time is not the client's silence.
-    const stalledMs = Math.max(0, now - this.#wakeAt - 2 * SWEEP_STEP_MS);
+    const stalledMs = Math.max(0, now - this.#wakeAt - 2 * WHEEL_STEP_MS);
     this.channel.heardAt = this.channel.held ? now : Math.min(now, this.channel.heardAt + stalledMs);
 
     const overdue = now - this.channel.heardAt >= this.maxSilenceMs;
@@ -58,6 +58,6 @@ export class Heartbeat implements Sleeper {
 
   #sleep(): void {
     this.#wakeAt = Math.min(this.#beatAt, this.channel.heardAt + this.maxSilenceMs);
-    this.sweep.wakeAt(this, this.#wakeAt);
+    this.timerWheel.wakeAt(this, this.#wakeAt);
   }
 }

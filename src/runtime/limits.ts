@@ -1,5 +1,5 @@
-import { MAX_PACKET_BODY_BYTES } from '../codec/packet.js';
-import { aCount, aDuration, aWholeNumber, checkOptions, withDefaults, type Rules } from './options.js';
+import { MAX_PACKET_BODY_BYTES } from '../codec/framing/packet.js';
+import { aCount, aDuration, aWholeNumber, checkOptions, withDefaults, type Rules } from './option-checks.js';
 
 /** The bounds on every queue, buffer and wait of a node. The error at a bound names its option. */
 export interface Limits {

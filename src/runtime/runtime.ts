@@ -3,11 +3,11 @@ import type { Clock } from './clock.js';
 import type { Limits } from './limits.js';
 import { Log } from './log.js';
 import type { Meter } from './meter.js';
-import { Sweep } from './sweep.js';
+import { TimerWheel } from './timer-wheel.js';
 
 /** Time, bounds and the log: what every part of one app shares. */
 export class Runtime {
-  readonly sweep: Sweep;
+  readonly timerWheel: TimerWheel;
   readonly log: Log;
   /** Absent unless a plugin measures. */
   meter: Meter | undefined;
@@ -17,12 +17,17 @@ export class Runtime {
     readonly limits: Readonly<Limits>,
     logger: Logger,
   ) {
-    this.sweep = new Sweep(clock);
+    this.timerWheel = new TimerWheel(clock);
     this.log = new Log(logger, clock);
+  }
+
+  /** @deprecated Use `timerWheel`. */
+  get sweep(): TimerWheel {
+    return this.timerWheel;
   }
 
   /** Settles as `work` does, or rejects with a `TIMEOUT` that names the limit. */
   within<T>(limit: keyof Limits & `${string}TimeoutMs`, what: string, work: PromiseLike<T>): Promise<T> {
-    return this.sweep.within(work, this.limits[limit], what, `limits.${limit}`);
+    return this.timerWheel.within(work, this.limits[limit], what, `limits.${limit}`);
   }
 }

@@ -3,11 +3,11 @@ import { nameLimit } from '../runtime/limits.js';
 import { Mailbox } from '../runtime/mailbox.js';
 import { WorkCount, handled } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
-import type { BufferBudget } from './buffer-budget.js';
 import type { Call, Respondable, SessionCall } from './call.js';
-import type { Outgoing } from './outgoing.js';
+import type { BufferBudget } from './memory/buffer-budget.js';
+import type { SerializedMessage } from './output/serialized-message.js';
+import { WaitingOutput, type OutputOwner } from './output/waiting-output.js';
 import type { ClientInfo, DataFields, PushOptions, Session } from './session.js';
-import { WaitingOutput, type OutputOwner } from './waiting-output.js';
 
 const MAX_UID_LENGTH = 256;
 
@@ -19,9 +19,9 @@ export interface Composer {
     body: unknown,
     session: Session | undefined,
     options: PushOptions | undefined,
-  ): Outgoing;
+  ): SerializedMessage;
   /** The answer to a request that failed or, for `NO_ID`, the report of a notify that did. */
-  error(session: Session, id: number, route: string, error: GameError): Outgoing;
+  error(session: Session, id: number, route: string, error: GameError): SerializedMessage;
 }
 
 /** What sessions need from their app. */
@@ -51,7 +51,7 @@ export type SessionState = 'local' | 'moving' | 'remote' | 'moved' | 'closed';
 export interface SessionGate {
   /** This node was the session's gate, and has handed it to another, which is not stopping. */
   readonly handedOver: boolean;
-  transmit(message: Outgoing): Promise<void> | undefined;
+  transmit(message: SerializedMessage): Promise<void> | undefined;
   claim(uid: string): Promise<void>;
   ended(reason: CloseReason): void;
   /** Work that may have changed `session.data` has ended outside any call. */
@@ -100,7 +100,7 @@ export abstract class BaseSession implements Session {
   ) {}
 
   /** Sends a finished message. Later ones wait for the promise, if there is one. Must not throw or reject. */
-  protected abstract transmit(message: Outgoing): Promise<void> | undefined;
+  protected abstract transmit(message: SerializedMessage): Promise<void> | undefined;
   /** Makes this the session of `uid`. */
   protected abstract claim(uid: string): Promise<void> | undefined;
   /** Runs once, when the session has ended. */
@@ -234,7 +234,7 @@ export abstract class BaseSession implements Session {
   }
 
   /** Sends a message after all that were sent before it. */
-  send(message: Outgoing): void {
+  send(message: SerializedMessage): void {
     if (this.closeReason) return;
     if (this.waiting) return this.waiting.add(message);
     // A hook that pushes while its own message is being transmitted must not get ahead of it.

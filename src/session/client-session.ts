@@ -1,24 +1,20 @@
+import { parseUntrustedBody } from '../codec/body/json.js';
 import { GameError, MOVED, type CloseReason } from '../codec/errors.js';
-import type { Beat, ResumeRequest } from '../codec/handshake.js';
-import { parseUntrustedBody } from '../codec/json.js';
-import { MessageType, decodeMessage, type Message } from '../codec/message.js';
-import { bodyOf, type Packet } from '../codec/packet-decoder.js';
-import { PacketType } from '../codec/packet.js';
-import type { Replay } from '../codec/replay.js';
-import type { RouteCache } from '../codec/route-cache.js';
+import type { Beat, ResumeRequest } from '../codec/framing/handshake.js';
+import { MessageType, decodeMessage, type Message, type RouteCache } from '../codec/framing/message.js';
+import { PacketType, bodyOf, type Packet } from '../codec/framing/packet.js';
+import type { Replay } from '../codec/replay-buffer.js';
 import { nameLimit } from '../runtime/limits.js';
-import type { Sleeper } from '../runtime/sweep.js';
+import type { Sleeper } from '../runtime/timer-wheel.js';
 import { BaseSession, type SessionGate, type SessionHost } from './base-session.js';
-import type { BufferBudget } from './buffer-budget.js';
-import { unlessNegligible, type BufferHolder } from './buffer-holder.js';
-import type { Incoming, Steering } from './call.js';
-import { kickPacket, type Channel, type ChannelTenant } from './channel.js';
-import type { Dialect } from './dialect.js';
-import type { Outgoing } from './outgoing.js';
-import { Pulse, beatPacket } from './pulse.js';
+import { readCall, readSteering, type Incoming, type Steering } from './call.js';
+import { kickPacket, type Channel, type ChannelSession } from './connection/channel.js';
+import { SessionHeartbeat, beatPacket } from './connection/session-heartbeat.js';
+import { unlessNegligible, type BufferBudget, type BufferHolder } from './memory/buffer-budget.js';
+import type { Dialect } from './output/client-dialect.js';
+import type { SerializedMessage } from './output/serialized-message.js';
 import { RateLimiter } from './rate-limiter.js';
-import { readCall, readSteering } from './read-call.js';
-import { isDeliberate, sessionLost, type Resumption } from './resumption.js';
+import { isDeliberate, sessionLost, type Resumption } from './resume/resumption.js';
 import type { SessionIndex } from './session-index.js';
 import type { ClientInfo } from './session.js';
 
@@ -39,7 +35,7 @@ export interface ClientSessionHost extends SessionHost {
   dispatch(session: ClientSession, incoming: Incoming): void;
   steer(session: ClientSession, steering: Steering): void;
   /** Frames a message for this session and writes it. Later ones wait for the promise, if there is one. */
-  deliver(session: ClientSession, message: Outgoing): Promise<void> | undefined;
+  deliver(session: ClientSession, message: SerializedMessage): Promise<void> | undefined;
   onOpened(session: BaseSession): void;
   onBound(session: ClientSession): void;
   /** `session.connected` has changed. */
@@ -50,24 +46,24 @@ export interface ClientSessionHost extends SessionHost {
 }
 
 /** Whether this node is the session's gate, or was when the session ended. */
-export function isClient(session: BaseSession | undefined): session is ClientSession {
+export function isGateSession(session: BaseSession | undefined): session is ClientSession {
   return session instanceof ClientSession && !session['~gate'];
 }
 
 /** The object that this node's game code has for a session. */
-export function served(session: BaseSession): BaseSession {
-  return (session as ClientSession)['~served'] ?? session;
+export function gameSessionOf(session: BaseSession): BaseSession {
+  return (session as ClientSession)['~gameSession'] ?? session;
 }
 
 /** The session of a client that is connected to this node, or was and may come back. It outlasts a move to another gate. */
-export class ClientSession extends BaseSession implements ChannelTenant, BufferHolder, Sleeper {
+export class ClientSession extends BaseSession implements ChannelSession, BufferHolder, Sleeper {
   declare readonly host: ClientSessionHost;
   countedBytes = 0;
   sweepSlot: Set<Sleeper> | undefined;
   /** While the client is away: when the session ends. */
   expiresAt = 0;
   #channel: Channel | undefined;
-  #pulse: Pulse | undefined;
+  #heartbeat: SessionHeartbeat | undefined;
   readonly #limiter: RateLimiter;
   #calls = 0;
   #callBytes = 0;
@@ -81,7 +77,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
    * Set if this node was the session's backend, or shares services with one, when it became the gate. The game's code then
    * has this other object, and the gate reaches it as it does any backend.
    */
-  '~served': BaseSession | undefined;
+  '~gameSession': BaseSession | undefined;
   /** It has ended with output that the client may have only after it has acknowledged the handshake. */
   '~awaitsAck' = false;
   /** Where output goes once all that was sent before a move has been packed. */
@@ -130,7 +126,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
   }
 
   '~askForAck'(): void {
-    if (this['~spareBytes'] > 0) this.#pulse?.askForAck();
+    if (this['~spareBytes'] > 0) this.#heartbeat?.askForAck();
   }
 
   '~unpin'(): void {
@@ -173,12 +169,12 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
       channel.establish(this);
       return this.afterOutput(() => this.#closeChannel(this.closeReason!));
     }
-    this.#pulse = new Pulse(runtime, channel, this, this.resumption, heartbeatMs);
+    this.#heartbeat = new SessionHeartbeat(runtime, channel, this, this.resumption, heartbeatMs);
     if (this.#calls >= runtime.limits.maxQueuedCalls) channel.hold();
     channel.establish(this);
     this.#sendMissed();
     if (this.connected || this.#channel !== channel || this.closeReason) return;
-    runtime.sweep.cancel(this);
+    runtime.timerWheel.cancel(this);
     this.#creditDeafness();
     this.connected = true;
     this.host.onConnectivity(this);
@@ -206,7 +202,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
   drop(lastPacket?: Uint8Array): void {
     const channel = this.#channel;
     this.#channel = this.#nextMissed = undefined;
-    this.#pulse?.stop();
+    this.#heartbeat?.stop();
     channel?.vacate(lastPacket);
     if (!this.connected || this.closeReason) return;
     if (channel && !channel.held) this.deafAt = channel.heardAt;
@@ -237,16 +233,16 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     });
     if (!gate) return this.end(MOVED);
     this['~gate'] = gate;
-    runtime.sweep.cancel(this);
+    runtime.timerWheel.cancel(this);
     runtime.meter?.onSessionClosed(MOVED.code);
     this.host['~onHandedOver'](this);
   }
 
   awaitClient(windowMs: number): void {
-    const { sweep, clock } = this.host.runtime;
+    const { timerWheel, clock } = this.host.runtime;
     this.connected = false;
     this.resumption?.replay.compact();
-    sweep.wakeAt(this, (this.expiresAt = clock.now() + windowMs));
+    timerWheel.wakeAt(this, (this.expiresAt = clock.now() + windowMs));
     this.host.onConnectivity(this);
     this.onGrown();
   }
@@ -275,12 +271,12 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
 
   #onHeartbeat(packet: Packet, now: number): void {
     if (packet.start === packet.end) {
-      this.#pulse?.onEcho(now);
+      this.#heartbeat?.onEcho(now);
     } else if (this.resumption?.acknowledge((parseUntrustedBody(bodyOf(packet), 8) as Beat | null)?.ack)) {
       // The server's own output sets the rate of these.
       return;
     }
-    if (!this.#pulse?.takeAnswer()) this.#isAllowed(now);
+    if (!this.#heartbeat?.takeAnswer()) this.#isAllowed(now);
   }
 
   #onMessage(message: Message, now: number): void {
@@ -380,7 +376,7 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
     this.end({ code, message });
   }
 
-  protected transmit(message: Outgoing): Promise<void> | undefined {
+  protected transmit(message: SerializedMessage): Promise<void> | undefined {
     if (this.#relay) return this.#relay.transmit(message);
     if (message.error && message.type === MessageType.Push && !this.dialect.traits.extended) return undefined;
     if (message.droppable) {
@@ -402,8 +398,8 @@ export class ClientSession extends BaseSession implements ChannelTenant, BufferH
 
   protected ended(reason: CloseReason): void {
     const { index, runtime, budget } = this.host;
-    this.#pulse?.stop();
-    runtime.sweep.cancel(this);
+    this.#heartbeat?.stop();
+    runtime.timerWheel.cancel(this);
     void this.work.settled().then(() => budget.remove(this));
     if (this['~gate']) return this['~gate'].ended(reason);
     if (!index.remove(this)) return;

@@ -1,6 +1,6 @@
-import { asBaseSession, type BaseSession, type SessionWatcher } from './base-session.js';
-import { broadcast, type BroadcastOptions } from './broadcast.js';
-import type { PushBodies, PushRoute, Session } from './session.js';
+import { asBaseSession, type BaseSession, type SessionHost, type SessionWatcher } from './base-session.js';
+import type { SerializedMessage } from './output/serialized-message.js';
+import type { PushBodies, PushOptions, PushRoute, Session } from './session.js';
 
 /**
  * A set of sessions to push to, in the order added. A session leaves by itself when it closes, before
@@ -55,5 +55,35 @@ export class Group implements Iterable<Session> {
     options?: BroadcastOptions,
   ): void {
     broadcast(this.#members, route, body, options);
+  }
+}
+
+/** Who among the members gets a push. */
+export interface BroadcastOptions extends PushOptions {
+  /** Leave this session out: usually the sender. */
+  except?: Session;
+  /** Send only to the sessions for which this returns true. */
+  filter?: (session: Session) => boolean;
+}
+
+/** Pushes to many sessions. The body is serialized once, and not at all if nobody gets it. */
+export function broadcast(
+  sessions: Iterable<BaseSession>,
+  route: string,
+  body: unknown,
+  options: BroadcastOptions | undefined,
+): void {
+  const except = options?.except;
+  const filter = options?.filter;
+  let host: SessionHost | undefined;
+  let message: SerializedMessage | undefined;
+  for (const session of sessions) {
+    if (session === except || (filter && !filter(session))) continue;
+    // A group belongs to no app, so its members may come from several, each with its own serializer and hooks.
+    if (session.host !== host || !message) {
+      host = session.host;
+      message = host.composer.push(route, body, undefined, options);
+    }
+    session.send(message);
   }
 }

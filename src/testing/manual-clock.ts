@@ -1,5 +1,5 @@
 import type { Clock } from '../app/index.js';
-import { Heap } from '../runtime/heap.js';
+import { Heap } from '../runtime/min-heap.js';
 
 /** No chain of the framework's own waits for the next turn of the event loop is longer. */
 const QUIET_TURNS = 3;

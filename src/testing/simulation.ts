@@ -1,9 +1,9 @@
 import { connect, type Client, type ConnectOptions } from '../../client-js/node.js';
 import type { AnyApi } from '../../client-js/types.js';
 import { createApp, type App, type AppOptions, type TypedApp } from '../app/index.js';
-import { handled } from '../runtime/promises.js';
-import { SWEEP_STEP_MS } from '../runtime/sweep.js';
 import { cluster, type ClusterOptions } from '../cluster/index.js';
+import { handled } from '../runtime/promises.js';
+import { WHEEL_STEP_MS } from '../runtime/timer-wheel.js';
 import { ManualClock } from './manual-clock.js';
 import { MemoryRegistry } from './memory-registry.js';
 import { MemoryNetwork, type TestNetwork } from './network.js';
@@ -83,7 +83,7 @@ export function simulate(): Simulation {
     apps.set(app, site);
     network.tokens.set(app, site);
     const started = handled<unknown>(accepts ? app.serve(site.transport) : app.start());
-    if (node) await clock.advance(LINKING_TRIPS * network.delayMs + SWEEP_STEP_MS);
+    if (node) await clock.advance(LINKING_TRIPS * network.delayMs + WHEEL_STEP_MS);
     await patiently(network, started, 1000);
     if (node) await clock.advance(network.delayMs);
     return app;

@@ -10,9 +10,9 @@ import {
   oneOf,
   rule,
   type Rules,
-} from '../runtime/options.js';
-import type { HttpOptions } from './http-handler.js';
-import { WEBSOCKET_RULES, aPath, type WebSocketOptions } from './websocket-upgrader.js';
+} from '../runtime/option-checks.js';
+import type { HttpOptions } from './http/http-handler.js';
+import { WEBSOCKET_RULES, aPath, type WebSocketOptions } from './http/websocket-upgrader.js';
 
 /** The options of `app.listen`. */
 export interface ListenOptions extends WebSocketOptions, HttpOptions {

@@ -9,17 +9,16 @@ import {
 } from 'node:tls';
 import { messageOf, type GameError } from '../codec/errors.js';
 import { ignore } from '../runtime/promises.js';
-import { createHttpHandler, sendStatus } from './http-handler.js';
-import { serveInTurn } from './http-turns.js';
+import { createHttpHandler, sendStatus } from './http/http-handler.js';
+import { serveInTurn } from './http/http-pipelining.js';
+import { isWebSocketOrCanBePutBack, leaveUpgradeBodiesUnread } from './http/upgrade-offers.js';
+import { WebSocketUpgrader, refuseUpgrade } from './http/websocket-upgrader.js';
 import { checkListenOptions, type ListenAddress, type ListenOptions } from './listen-options.js';
-import { peek } from './peek.js';
+import { PendingSockets, type PendingSocket } from './pending-sockets.js';
 import { parseProxyHeader } from './proxy-protocol.js';
 import { TcpConnection } from './tcp-connection.js';
 import type { Transport, TransportHost } from './transport.js';
 import { plainAddress } from './trusted-proxies.js';
-import { isWebSocketOrCanBePutBack, leaveUpgradeBodiesUnread } from './upgrade-offers.js';
-import { Visitors, type Visitor } from './visitors.js';
-import { WebSocketUpgrader, refuseUpgrade } from './websocket-upgrader.js';
 
 const TLS_RECORD = 0x16;
 const BACKLOG = 4096;
@@ -40,7 +39,7 @@ export function listener(options: ListenOptions): Transport<ListenAddress> {
 
 /** Peels a PROXY header and TLS off each socket, then tells the protocols apart by the first byte. */
 class SharedPort {
-  readonly #visitors: Visitors;
+  readonly #pendingSockets: PendingSockets;
   readonly #upgrader: WebSocketUpgrader;
   readonly #server: Server;
   readonly #tls: TlsServer | undefined;
@@ -51,7 +50,7 @@ class SharedPort {
     private readonly options: ListenOptions,
   ) {
     const headersTimeout = Math.ceil(host.runtime.limits.handshakeTimeoutMs);
-    this.#visitors = new Visitors(host.runtime);
+    this.#pendingSockets = new PendingSockets(host.runtime);
     this.#upgrader = new WebSocketUpgrader(host, options);
     this.#tls = options.tls && this.#createTls(options.tls);
     // Node enforces HTTP timeouts only on a server that listens. So this one does, and is given its sockets late.
@@ -68,7 +67,7 @@ class SharedPort {
       serveHttp.call(this.#server, socket);
       leaveUpgradeBodiesUnread(socket);
     };
-    this.#server.removeAllListeners('connection').on('connection', (socket) => this.#greet(socket));
+    this.#server.removeAllListeners('connection').on('connection', (socket) => this.#accept(socket));
     // Headers past a count would be dropped, and a declined upgrade is read again from those that are left.
     this.#server.maxHeadersCount = 0;
   }
@@ -77,22 +76,22 @@ class SharedPort {
     const { port, host = '127.0.0.1', http = true } = this.options;
     const { log } = this.host.runtime;
     const respond = http ? await createHttpHandler(this.options, this.host.runtime) : undefined;
-    const visitors = this.#visitors;
+    const pendingSockets = this.#pendingSockets;
     serveInTurn(this.#server, {
       onRequest: (request, response) => {
-        const visitor = visitors.find(request.socket);
+        const pending = pendingSockets.find(request.socket);
         response.on('error', (error) => log.failure('An HTTP response', error));
-        if (respond && visitor && this.#upgrader.serveCall(request, response, visitor.address)) return;
+        if (respond && pending && this.#upgrader.serveCall(request, response, pending.address)) return;
         if (respond) respond(request, response);
         else sendStatus(response.setHeader('Connection', 'close'), 426);
       },
       onUpgrade: (request, head) => this.#upgrade(request, head),
       '~serveAgain': this.#serveHttp,
       onRefused: (socket, error) =>
-        visitors.refuse({ socket, address: visitors.find(socket)?.address ?? '' }, error),
+        pendingSockets.refuse({ socket, address: pendingSockets.find(socket)?.address ?? '' }, error),
       onBusy: (socket, busy) => {
-        const visitor = visitors.find(socket);
-        if (visitor) visitor.busy = busy;
+        const pending = pendingSockets.find(socket);
+        if (pending) pending.busy = busy;
         if (!busy && !this.#server.listening) socket.destroySoon();
       },
     });
@@ -112,12 +111,12 @@ class SharedPort {
 
   drain(): Promise<void> {
     if (this.#server.listening) this.#server.close();
-    return this.#visitors.drain();
+    return this.#pendingSockets.drain();
   }
 
   stop(): Promise<void> {
     if (this.#server.listening) this.#server.close();
-    return this.#visitors.destroyAll();
+    return this.#pendingSockets.destroyAll();
   }
 
   #address(): ListenAddress {
@@ -134,10 +133,10 @@ class SharedPort {
       return createTlsServer(options, (socket) => {
         // Each new handshake would cost the server milliseconds, and the client nearly nothing.
         socket.on('error', () => socket.destroy()).disableRenegotiation();
-        const visitor = this.#visitors.find(socket);
-        if (!visitor) return void socket.destroy();
-        visitor.socket = socket;
-        this.#detect(visitor);
+        const pending = this.#pendingSockets.find(socket);
+        if (!pending) return void socket.destroy();
+        pending.socket = socket;
+        this.#detect(pending);
       }).on('tlsClientError', (error: NodeJS.ErrnoException, socket) => {
         log.limited('warn', 'tls', { code: error.code }, 'A TLS handshake failed');
         socket.destroy();
@@ -147,56 +146,56 @@ class SharedPort {
     }
   }
 
-  #greet(socket: Socket): void {
+  #accept(socket: Socket): void {
     const address = plainAddress(socket.on('error', ignore).remoteAddress);
     if (address === '') return void socket.destroy();
     const isProxy = this.#upgrader.proxies.has(address);
-    const visitor = this.#visitors.admit(socket, address, isProxy);
-    if (!visitor) return;
-    if (isProxy && this.options.proxyProtocol) this.#readProxyHeader(visitor);
-    else this.#secure(visitor);
+    const pending = this.#pendingSockets.admit(socket, address, isProxy);
+    if (!pending) return;
+    if (isProxy && this.options.proxyProtocol) this.#readProxyHeader(pending);
+    else this.#secure(pending);
   }
 
-  #readProxyHeader(visitor: Visitor): void {
+  #readProxyHeader(pending: PendingSocket): void {
     const inspect = (bytes: Buffer): number | undefined => {
       try {
         const header = parseProxyHeader(bytes);
-        visitor.address = header?.address ?? visitor.address;
+        pending.address = header?.address ?? pending.address;
         return header?.bytes;
       } catch (error) {
-        return this.#visitors.refuse(visitor, error as GameError);
+        return this.#pendingSockets.refuse(pending, error as GameError);
       }
     };
-    peek(visitor.socket, inspect, () => this.#secure(visitor));
+    peek(pending.socket, inspect, () => this.#secure(pending));
   }
 
-  #secure(visitor: Visitor): void {
-    if (this.#tls) this.#tls.emit('connection', visitor.socket);
-    else this.#detect(visitor);
+  #secure(pending: PendingSocket): void {
+    if (this.#tls) this.#tls.emit('connection', pending.socket);
+    else this.#detect(pending);
   }
 
-  #detect(visitor: Visitor): void {
+  #detect(pending: PendingSocket): void {
     peek(
-      visitor.socket,
+      pending.socket,
       () => 0,
-      (first) => this.#route(visitor, first[0]!),
+      (first) => this.#route(pending, first[0]!),
     );
   }
 
-  #route(visitor: Visitor, firstByte: number): void {
-    const { socket, address } = visitor;
+  #route(pending: PendingSocket, firstByte: number): void {
+    const { socket, address } = pending;
     const { tcp = true, websocket = true, http = true } = this.options;
     const refuse = (message: string): void =>
-      this.#visitors.refuse(visitor, { code: 'BAD_REQUEST', message });
+      this.#pendingSockets.refuse(pending, { code: 'BAD_REQUEST', message });
     if (looksLikeHttp(firstByte)) {
       if (!websocket && !http) return refuse('it speaks HTTP, and options "http" and "websocket" are off');
-      visitor.inHttp = true;
+      pending.inHttp = true;
       this.#serveHttp(socket);
       socket.resume();
     } else if (firstByte === TLS_RECORD && !this.#tls) {
       refuse('it speaks TLS, and option "tls" is not set');
     } else if (tcp) {
-      visitor.leave();
+      pending.leave();
       this.host.accept(new TcpConnection(socket, this.#upgrader.scratch), {
         transport: 'tcp',
         address,
@@ -208,10 +207,33 @@ class SharedPort {
   }
 
   #upgrade(request: IncomingMessage, head: Buffer): void {
-    const visitor = this.#visitors.find(request.socket);
-    if (!visitor || this.options.websocket === false || !this.#upgrader.serves(request)) {
+    const pending = this.#pendingSockets.find(request.socket);
+    if (!pending || this.options.websocket === false || !this.#upgrader.serves(request)) {
       return refuseUpgrade(request.socket, 404, 'No WebSocket at this path');
     }
-    this.#upgrader.upgrade(request, head, visitor.address, visitor.leave);
+    this.#upgrader.upgrade(request, head, pending.address, pending.leave);
   }
+}
+
+/**
+ * Shows a socket's first bytes to `inspect`, more each time, until it says how many of them it consumed.
+ * The rest are put back and `then` runs, with the socket paused.
+ */
+export function peek(
+  socket: Socket,
+  inspect: (bytes: Buffer) => number | undefined,
+  then: (first: Buffer) => void,
+): void {
+  let seen: Buffer | undefined;
+  const onEnd = (): void => void socket.destroy();
+  const onData = (chunk: Buffer): void => {
+    seen = seen ? Buffer.concat([seen, chunk]) : chunk;
+    const consumed = inspect(seen);
+    if (consumed === undefined) return;
+    socket.pause().off('data', onData).off('end', onEnd);
+    const rest = seen.subarray(consumed);
+    if (rest.length > 0) socket.unshift(rest);
+    then(rest);
+  };
+  socket.on('data', onData).on('end', onEnd).resume();
 }

@@ -1,6 +1,5 @@
 import type { Socket } from 'node:net';
-import { copyOut, type Scratch } from './direct-io.js';
-import { SocketWriter } from './socket-writer.js';
+import { SocketWriter, copyOut, type Scratch } from './direct-io.js';
 import type { Connection, Receiver } from './transport.js';
 
 /** Packets straight on a socket, with or without TLS. The listener hears the socket's errors. */

@@ -1,8 +1,8 @@
 import { Component, Remote } from 'kumquat';
 import { simulate } from 'kumquat/testing';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { Heap } from '../../src/runtime/heap.js';
 import { Mailbox } from '../../src/runtime/mailbox.js';
+import { Heap } from '../../src/runtime/min-heap.js';
 import { SessionIndex } from '../../src/session/session-index.js';
 import { ManualClock } from '../../src/testing/manual-clock.js';
 import { latch, never, range } from '../support/server.js';

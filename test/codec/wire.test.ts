@@ -1,4 +1,6 @@
 import fc from 'fast-check';
+import pomelo from 'pomelo-protocol';
+import protobuf from 'protobufjs';
 import {
   Dictionary,
   GameError,
@@ -10,14 +12,12 @@ import {
   encodeDataPacket,
   encodePacket,
 } from 'kumquat/codec';
-import pomelo from 'pomelo-protocol';
-import protobuf from 'protobufjs';
 import { describe, expect, test } from 'vitest';
+import { encodeProtobufError } from '../../src/codec/body/error-body.js';
+import { escapeAstral, parseUntrustedBody } from '../../src/codec/body/json.js';
 import { readText } from '../../src/codec/bytes.js';
-import { encodeProtobufError } from '../../src/codec/error-body.js';
-import { escapeAstral, parseUntrustedBody } from '../../src/codec/json.js';
-import { Replay } from '../../src/codec/replay.js';
-import { RouteCache } from '../../src/codec/route-cache.js';
+import { RouteCache } from '../../src/codec/framing/message.js';
+import { Replay } from '../../src/codec/replay-buffer.js';
 
 fc.configureGlobal({ seed: 3250, numRuns: 500 });
 

@@ -9,8 +9,8 @@ import {
   decodeMessage,
   encodeDataPacket,
 } from 'kumquat/codec';
-import { RouteCache } from '../../src/codec/route-cache.js';
-import { parseUntrustedBody } from '../../src/codec/json.js';
+import { parseUntrustedBody } from '../../src/codec/body/json.js';
+import { RouteCache } from '../../src/codec/framing/message.js';
 import { parseProxyHeader } from '../../src/transport/proxy-protocol.js';
 import { HEARTBEAT, hello, notify, push, request, response } from '../support/raw-client.js';
 import { EMOJI } from '../support/server.js';

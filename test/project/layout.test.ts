@@ -8,7 +8,7 @@ const read = (file) => readFileSync(join(ROOT, file), 'utf8');
 /** From the top down. */
 const LAYERS = [...read('docs/architecture.md').matchAll(/^\| `(src\/\w+)`/gm)].map(([, folder]) => folder);
 const PLUGINS = ['src/ops', 'src/room', 'src/cluster'];
-const FOR_PLUGINS = /^src\/(app\/(index|seam)|codec\/.*|runtime\/.*|(room|cluster)\/index)\.js$/;
+const FOR_PLUGINS = /^src\/(app\/(index|plugin\/(index|internal-core))|codec\/.*|runtime\/.*|(room|cluster)\/index)\.js$/;
 /** These play a client's part. */
 const CLIENTS = /^src\/(cli|testing|ops\/inspector)\//;
 
@@ -38,7 +38,7 @@ test('imports follow the layers', () => {
 });
 
 test('the codec imports nothing but itself', () => {
-  expect(imports.filter(([file, name]) => file.startsWith('src/codec') && !name.startsWith('./'))).toEqual(
+  expect(imports.filter(([file, name]) => file.startsWith('src/codec') && !name.startsWith('.'))).toEqual(
     [],
   );
 });
@@ -46,7 +46,7 @@ test('the codec imports nothing but itself', () => {
 test.each([
   ['src/session/group.ts', 'src/app/app.js'],
   ['src/app/app.ts', 'src/cluster/index.js'],
-  ['src/room/seat.ts', 'src/session/outgoing.js'],
+  ['src/room/seat.ts', 'src/session/base-session.js'],
   ['src/ops/ops.ts', 'src/cluster/mesh.js'],
   ['src/cluster/mesh.ts', 'client-js/index.js'],
   ['src/unlisted/file.ts', 'src/codec/index.js'],

@@ -2,10 +2,10 @@
 import { Component, Group, Handler } from 'kumquat';
 import { simulate } from 'kumquat/testing';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { BufferBudget } from '../../src/session/buffer-budget.js';
-import { Replay } from '../../src/codec/replay.js';
+import { Replay } from '../../src/codec/replay-buffer.js';
 import { resolveLimits } from '../../src/runtime/limits.js';
-import { rawClient, rawSocket, hello, request } from '../support/raw-client.js';
+import { BufferBudget } from '../../src/session/memory/buffer-budget.js';
+import { hello, rawClient, rawSocket, request } from '../support/raw-client.js';
 import { Witness, collect, latch, range, serve } from '../support/server.js';
 
 const [KIB, MIB] = [2 ** 10, 2 ** 20];

@@ -235,7 +235,7 @@ test('after thousands of connect, bind and close cycles nothing is left', async 
   );
   await expect.poll(() => witness.closed.length).toBe(3000);
   witness.opened.length = 0;
-  await expect.poll(() => [app.sessions.size, group.size, runtime.sweep.size]).toEqual([0, 0, 0]);
+  await expect.poll(() => [app.sessions.size, group.size, runtime.timerWheel.size]).toEqual([0, 0, 0]);
   await expect.poll(handles).toBeLessThanOrEqual(before + 1);
   runInNewContext('gc')();
   expect(references.filter((reference) => reference.deref())).toHaveLength(0);

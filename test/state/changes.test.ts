@@ -11,7 +11,7 @@ import {
   type,
 } from '@colyseus/schema';
 import { describe, expect, test, vi } from 'vitest';
-import { indexesToRemove } from '../../src/codec/list-diff.js';
+import { indexesToRemove } from '../../src/codec/room/list-diff.js';
 import { checkLibrary } from '../../src/room/schema/self-check.js';
 import { seeded } from '../support/chaos-proxy.js';
 import { range } from '../support/server.js';

@@ -10,7 +10,7 @@ import express from 'express';
 import fastify from 'fastify';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
-import { admitsOrigin } from '../../src/transport/origin.js';
+import { admitsOrigin } from '../../src/transport/http/allowed-origins.js';
 import { OPENSSL, certificate } from '../support/certificate.js';
 import { scratch } from '../support/processes.js';
 import { ACK, RawPeer, hello, rawSocket, request } from '../support/raw-client.js';

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Receiver, Sender } from 'ws';
-import { FrameTracker, readPlainFrames } from '../../src/transport/websocket-frames.js';
+import { FrameTracker, readPlainFrames } from '../../src/transport/http/websocket-connection.js';
 import { rawClient, request } from '../support/raw-client.js';
 import { serve } from '../support/server.js';
 

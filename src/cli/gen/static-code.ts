@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import type * as Protobuf from 'protobufjs';
-import { optional } from '../../runtime/optional.js';
+import { optional } from '../../runtime/optional-dependency.js';
 
 const FLAGS = '-t static-module -w esm --no-service --no-create --no-delimited --no-typeurl --no-comments';
 /** pbjs puts "_" after a name that JavaScript reserves. */

@@ -1,7 +1,13 @@
-import { byteLength, readText, writePayload, type Payload } from '../../codec/bytes.js';
+import {
+  byteLength,
+  readText,
+  writePayload,
+  writeVarint,
+  type ByteReader,
+  type Payload,
+} from '../../codec/bytes.js';
 import { GameError } from '../../codec/errors.js';
-import { MAX_PACKET_BODY_BYTES, PACKET_HEADER_BYTES, PacketType } from '../../codec/packet.js';
-import { writeVarint, type ByteReader } from '../../codec/varint.js';
+import { MAX_PACKET_BODY_BYTES, PACKET_HEADER_BYTES, PacketType } from '../../codec/framing/packet.js';
 
 const INITIAL_BYTES = 16 * 1024;
 const KEPT_BYTES = 1024 * 1024;

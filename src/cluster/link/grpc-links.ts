@@ -1,4 +1,4 @@
-import * as rules from '../../runtime/options.js';
+import * as rules from '../../runtime/option-checks.js';
 import { joinAddress, splitAddress } from '../address.js';
 import { GrpcEndpoint } from './grpc-endpoint.js';
 import type { Links } from './wire.js';

@@ -1,7 +1,6 @@
-import { NO_BYTES, concat, readText, toBytes } from '../../codec/bytes.js';
+import { ByteReader, NO_BYTES, concat, readText, toBytes } from '../../codec/bytes.js';
 import { messageOf } from '../../codec/errors.js';
-import { PacketDecoder } from '../../codec/packet-decoder.js';
-import { ByteReader } from '../../codec/varint.js';
+import { PacketDecoder } from '../../codec/framing/packet.js';
 import { Heartbeat } from '../../runtime/heartbeat.js';
 import { FrameWriter } from './frame-writer.js';
 import { Seal, TAG_BYTES, checkHello, newHello } from './seal.js';
@@ -61,7 +60,7 @@ export class Link implements WireEvents {
       onSilent: () => this.close(`the other node was silent for option "keepaliveMs" (${keepaliveMs})`),
     };
     this.#heartbeat = new Heartbeat(
-      runtime.sweep,
+      runtime.timerWheel,
       this,
       owner,
       keepaliveMs / BEATS_PER_KEEPALIVE,

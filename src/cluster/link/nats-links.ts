@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import type { Msg, NatsConnection } from '@nats-io/transport-node';
-import * as rules from '../../runtime/options.js';
 import { NO_BYTES } from '../../codec/bytes.js';
+import * as rules from '../../runtime/option-checks.js';
 import { ignore } from '../../runtime/promises.js';
 import { isLoopback } from '../address.js';
 import { Nats } from '../nats-connection.js';

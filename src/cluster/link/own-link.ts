@@ -1,5 +1,5 @@
-import { PacketDecoder } from '../../codec/packet-decoder.js';
-import { ByteReader } from '../../codec/varint.js';
+import { ByteReader } from '../../codec/bytes.js';
+import { PacketDecoder } from '../../codec/framing/packet.js';
 import { FrameWriter } from './frame-writer.js';
 
 /** A node's link to itself, for a session whose gate and backend it both is. Frames arrive in the next microtask. */

@@ -1,6 +1,6 @@
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
+import { isRecord, parseUntrustedBody } from '../../codec/body/json.js';
 import { concat, toBytes } from '../../codec/bytes.js';
-import { isRecord, parseUntrustedBody } from '../../codec/json.js';
 import type { LinkSettings } from './wire.js';
 
 /** The versions of the link protocol that this release speaks. Within one, unknown frames and fields are ignored. */

@@ -1,4 +1,4 @@
-import type { Runtime } from '../../app/seam.js';
+import type { Runtime } from '../../app/plugin/index.js';
 
 /** Certificates for mutual TLS, in PEM. Each node's must be signed by `ca`. */
 export interface ClusterTls {

@@ -1,6 +1,6 @@
-import type { Grant } from '../../app/seam.js';
+import type { Grant } from '../../app/plugin/index.js';
 import { messageOf } from '../../codec/errors.js';
-import * as rules from '../../runtime/options.js';
+import * as rules from '../../runtime/option-checks.js';
 import { ignore } from '../../runtime/promises.js';
 import { anAddress, splitAddress } from '../address.js';
 import { readTextField } from '../link/frame-writer.js';

@@ -1,5 +1,5 @@
 import type { ICompare, IKeyValue, IRequestOp } from 'etcd3';
-import type { Grant } from '../../app/seam.js';
+import type { Grant } from '../../app/plugin/index.js';
 import type { EtcdFences } from './etcd-fences.js';
 import { NO_LEASE, type EtcdStore } from './etcd-store.js';
 

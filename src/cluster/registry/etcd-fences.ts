@@ -1,7 +1,7 @@
 import type { IKeyValue, IRequestOp } from 'etcd3';
-import type { Runtime } from '../../app/seam.js';
-import { isRecord } from '../../codec/json.js';
-import { nextFence } from '../../runtime/fence.js';
+import type { Runtime } from '../../app/plugin/index.js';
+import { isRecord } from '../../codec/body/json.js';
+import { nextFence } from '../../runtime/fencing-token.js';
 
 /** Of all that is kept in etcd without a lease: the offset, and the placeholders under `keys/`. */
 const FORMAT_VERSION = 1;

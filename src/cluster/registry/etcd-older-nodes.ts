@@ -66,7 +66,7 @@ export class OlderNodes {
    */
   async waitForUnlinked(): Promise<void> {
     const { lease, settings } = this.membership;
-    const { clock, sweep } = settings.runtime;
+    const { clock, timerWheel } = settings.runtime;
     while (!this.fences.timed && !this.needRevisions()) {
       const record = this.#records.find(({ instance }) => this.#unlinkedSince.has(instance));
       if (!record) return;
@@ -75,7 +75,7 @@ export class OlderNodes {
       if (!lease.valid || waitedMs > this.leaseMs * UNLINKED_WAIT_LEASES) throw new Error(text);
       if (!this.#warnedOfUnlinked) settings.runtime.log.limited('warn', 'unlinked', {}, text);
       this.#warnedOfUnlinked = true;
-      await sweep.sleep(POLL_MS);
+      await timerWheel.sleep(POLL_MS);
     }
   }
 

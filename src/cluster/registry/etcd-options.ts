@@ -1,5 +1,5 @@
 // Apart from the client, so that the public types do not need its optional package.
-import * as rules from '../../runtime/options.js';
+import * as rules from '../../runtime/option-checks.js';
 
 export interface EtcdRegistryOptions {
   /** Such as `10.0.0.5:2379` or `https://etcd-1:2379`. Default `127.0.0.1:2379`. */

@@ -1,7 +1,7 @@
-import type { Grant } from '../../app/seam.js';
+import type { Grant } from '../../app/plugin/index.js';
 import { messageOf } from '../../codec/errors.js';
 import { Mailbox } from '../../runtime/mailbox.js';
-import * as rules from '../../runtime/options.js';
+import * as rules from '../../runtime/option-checks.js';
 import { ignore } from '../../runtime/promises.js';
 import { EtcdClaims } from './etcd-claims.js';
 import { EtcdClient } from './etcd-client.js';

@@ -1,5 +1,5 @@
-import type { Grant } from '../../app/seam.js';
-import { nextFence } from '../../runtime/fence.js';
+import type { Grant } from '../../app/plugin/index.js';
+import { nextFence } from '../../runtime/fencing-token.js';
 import { readTextField } from '../link/frame-writer.js';
 import { LinkSet } from '../link/link-set.js';
 import type { Link } from '../link/link.js';

@@ -1,4 +1,4 @@
-import type { Runtime } from '../../app/seam.js';
+import type { Runtime } from '../../app/plugin/index.js';
 
 /** The node gives up this share of the time early, for clocks that run at different rates and timers that are late. */
 const TRUSTED_SHARE = 0.8;
@@ -33,7 +33,7 @@ export class Lease {
   confirm(term: number, sentAt: number, leaseMs: number): boolean {
     if (this.currentTerm() !== term) return false;
     this.#validUntil = sentAt + leaseMs * TRUSTED_SHARE;
-    this.runtime.sweep.wakeAt(this.#expiry, this.#validUntil);
+    this.runtime.timerWheel.wakeAt(this.#expiry, this.#validUntil);
     return true;
   }
 
@@ -47,6 +47,6 @@ export class Lease {
   end(): void {
     this.#validUntil = undefined;
     this.term++;
-    this.runtime.sweep.cancel(this.#expiry);
+    this.runtime.timerWheel.cancel(this.#expiry);
   }
 }

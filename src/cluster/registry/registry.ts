@@ -1,6 +1,6 @@
+import type { Grant } from '../../app/plugin/index.js';
+import { isRecord } from '../../codec/body/json.js';
 import { GameError } from '../../codec/errors.js';
-import { isRecord } from '../../codec/json.js';
-import type { Grant } from '../../app/seam.js';
 import type { LinkSettings } from '../link/wire.js';
 import type { Lease } from './lease.js';
 

@@ -1,11 +1,11 @@
 import { createRequire } from 'node:module';
-import { optional } from '../../runtime/optional.js';
+import { optional } from '../../runtime/optional-dependency.js';
 import { PREPARE, type OwnStateSync } from '../state-sync.js';
-import type { Library } from './library.js';
-import { observe } from './tracking/observe.js';
 import { createWriters } from './encoding/op-writer.js';
+import type { Library } from './library.js';
 import { checkLibrary } from './self-check.js';
 import { TrackedSchema } from './tracked-schema.js';
+import { observe } from './tracking/observe.js';
 
 /**
  * `sync: 'schema'`. The library defines the state, describes its classes and decodes on the client. Its change tracking

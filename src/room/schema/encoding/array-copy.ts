@@ -1,9 +1,9 @@
-import { indexesToInsert, indexesToRemove, insertAt, removeAt } from '../../../codec/list-diff.js';
+import { indexesToInsert, indexesToRemove, insertAt, removeAt } from '../../../codec/room/list-diff.js';
 import type { ArrayNode } from '../tracking/collection-nodes.js';
 import type { StateNode } from '../tracking/nodes.js';
+import type { Wanted } from '../view.js';
 import { CollectionCopy, type ObjectCopy } from './copies.js';
 import { Op } from './op-writer.js';
-import type { Wanted } from '../view.js';
 
 /** An array's removals are sent first, from the last index to the first, and its insertions last, in rising order. */
 export class ArrayCopy extends CollectionCopy {

@@ -1,0 +1,233 @@
+import { randomUUID } from 'node:crypto';
+import { ownText } from '../../codec/bytes.js';
+import { GameError, SessionEnded, internalError, type CloseReason } from '../../codec/errors.js';
+import type { ResumeRequest } from '../../codec/framing/handshake.js';
+import { PacketType, bodyOf, type Packet } from '../../codec/framing/packet.js';
+import { ignore, isThenable, type Awaitable } from '../../runtime/promises.js';
+import { timeoutError, type Sleeper } from '../../runtime/timer-wheel.js';
+import type { ConnectionInfo } from '../../transport/transport.js';
+import type { SessionWatcher } from '../base-session.js';
+import { ClientSession, type ClientSessionHost } from '../client-session.js';
+import { tryAgain } from '../resume/dropped-sessions.js';
+import { Resumption } from '../resume/resumption.js';
+import { kickPacket, type Channel, type ChannelReader } from './channel.js';
+import {
+  encodeRefusal,
+  type HandshakeCodec,
+  type HandshakeHook,
+  type HandshakeRequest,
+} from './handshake-codec.js';
+import type { SessionSlots } from './session-slots.js';
+
+const RESUMING = 'Resuming';
+
+/** What a handshake needs from its app. */
+export interface HandshakerHost extends ClientSessionHost {
+  readonly handshakeCodec: HandshakeCodec;
+  readonly slots: SessionSlots;
+  readonly handshakeHook: HandshakeHook | undefined;
+  /** Finds a session here or brings it from another gate. Throws or rejects if it cannot be resumed. */
+  findSession(request: ResumeRequest): Awaitable<ClientSession>;
+  /** Throws or rejects to refuse the connection. */
+  screen(info: ConnectionInfo): Awaitable<void>;
+}
+
+/** Takes one connection through the connection hooks and the handshake, then hands it to its session. */
+export class Handshaker implements ChannelReader, SessionWatcher, Sleeper {
+  sweepSlot: Set<Sleeper> | undefined;
+  #session: ClientSession | undefined;
+  /** Set once the client has been told that it is accepted. */
+  #accepted: { heartbeatMs: number; at: number } | undefined;
+  /** The kick that follows the last packets of a session that has ended. */
+  #kick: Uint8Array | undefined;
+  #overdue = false;
+  #over = false;
+
+  constructor(
+    private readonly host: HandshakerHost,
+    private readonly channel: Channel,
+    private readonly info: ConnectionInfo,
+    /** Set on a node that is stopping, and takes only those who resume. */
+    private readonly newSessionRefusal?: GameError,
+  ) {}
+
+  begin(refusal: GameError | undefined): void {
+    const { timerWheel, clock, limits } = this.host.runtime;
+    timerWheel.wakeAt(this, clock.now() + limits.handshakeTimeoutMs);
+    this.channel.hold();
+    this.channel.open(this);
+    if (refusal) this.#refuse(refusal);
+    else this.#runHook('A connection hook', () => this.host.screen(this.info), ignore);
+  }
+
+  onPacket(packet: Packet, now: number): void {
+    const session = this.#session;
+    if (this.#kick) {
+      this.#finish();
+      this.channel.outbox.release();
+      this.channel.close(this.#kick);
+    } else if (!session && packet.type === PacketType.Handshake) {
+      this.#onHandshake(this.host.handshakeCodec.read(bodyOf(packet), this.info));
+    } else if (session && this.#accepted && packet.type === PacketType.HandshakeAck) {
+      this.#finish();
+      session.rttMs = Math.max(0, now - this.#accepted.at);
+      session.establish(this.#accepted.heartbeatMs);
+    } else {
+      const expected = session ? 'the acknowledgement of the handshake' : 'a handshake';
+      throw new GameError('BAD_REQUEST', `Expected ${expected}, not packet type ${packet.type}`);
+    }
+  }
+
+  onLost(reason: CloseReason): void {
+    // A client that has come to resume can still do so at another gate, and would give up on `SHUTDOWN`.
+    const code = reason.code === 'SHUTDOWN' && !this.#session ? 'UNAVAILABLE' : reason.code;
+    if (!this.#accepted) return this.#refuse(new GameError(code, reason.message));
+    this.#finish();
+    if (this.#session) this.#session.onLost(reason);
+    else this.channel.close();
+  }
+
+  onVacated(): void {
+    this.#finish();
+  }
+
+  onSessionEnded(_session: unknown, reason: CloseReason): void {
+    if (!this.#accepted) this.#refuse(new GameError(reason.code, reason.message), 'Its session was ended');
+    else if (!this.#session!['~awaitsAck']) this.#finish();
+  }
+
+  wake(now: number): void {
+    const { timerWheel, limits } = this.host.runtime;
+    // The verdict waits for the next step, which comes after the sockets have been read.
+    if (!this.#overdue) timerWheel.wakeAt(this, now);
+    else
+      this.channel.onError(
+        timeoutError('The handshake', 'limits.handshakeTimeoutMs', limits.handshakeTimeoutMs),
+      );
+    this.#overdue = true;
+  }
+
+  #onHandshake(terms: HandshakeRequest): void {
+    const { host, channel } = this;
+    const { resume, client, dialect } = terms;
+    channel.hold();
+    // The token stands for the handshake that opened the session, so the hook is not asked again.
+    if (typeof resume === 'object')
+      return this.#runHook(
+        RESUMING,
+        () => this.#find(resume),
+        (found) => this.#resume(found as ClientSession | SessionEnded, resume, terms),
+      );
+    if (this.newSessionRefusal) return this.#refuse(this.newSessionRefusal);
+    const session = new ClientSession(
+      host,
+      ownText(randomUUID()),
+      client,
+      dialect,
+      resume ? new Resumption() : undefined,
+      channel,
+    );
+    this.#watch(session);
+    this.#runHook(
+      'The handshake hook',
+      () => host.slots.admit(channel, () => this.#over || host.handshakeHook?.(session, terms.handshake)),
+      (user) => {
+        this.#accept(session, terms, user);
+        if (!session.closeReason) session.open();
+      },
+    );
+  }
+
+  #find(request: ResumeRequest): Awaitable<ClientSession | SessionEnded> {
+    const keepLastOutput = (error: unknown): SessionEnded => {
+      if (error instanceof SessionEnded && error.missed.length > 0) return error;
+      throw error;
+    };
+    try {
+      const found = this.host.findSession(request);
+      return isThenable(found) ? found.then(undefined, keepLastOutput) : found;
+    } catch (error) {
+      return keepLastOutput(error);
+    }
+  }
+
+  #resume(found: ClientSession | SessionEnded, request: ResumeRequest, terms: HandshakeRequest): void {
+    if (found instanceof SessionEnded) return this.#sendLastOutput(found, request, terms);
+    // It may have moved on, or ended, while this waited. The next attempt finds out which.
+    if (found['~state'] !== 'local') throw tryAgain('it has just moved or ended');
+    found.resume(this.channel, terms.client, request);
+    this.#watch(found);
+    this.#accept(found, terms, undefined);
+  }
+
+  /** To the client this is a resume like any other, and then a kick. */
+  #sendLastOutput(ended: SessionEnded, { id, token }: ResumeRequest, terms: HandshakeRequest): void {
+    const { received, missed, code, message } = ended;
+    const resumption = new Resumption({ token, nextToken: undefined, received, first: 0, acknowledged: 0 });
+    this.#kick = kickPacket({ code, message });
+    this.#accept({ id, dialect: terms.dialect, resumption }, terms, undefined);
+    for (const packet of missed) this.channel.send(packet);
+  }
+
+  #watch(session: ClientSession): void {
+    this.#session = session;
+    session.watch(this);
+  }
+
+  #accept(
+    session: Parameters<HandshakeCodec['accept']>[0],
+    { heartbeatMs }: HandshakeRequest,
+    user: unknown,
+  ): void {
+    const at = this.host.runtime.clock.now();
+    const reply = this.host.handshakeCodec.accept(session, heartbeatMs, user, at);
+    this.#accepted = { heartbeatMs, at };
+    this.channel.outbox.writeNow(reply);
+  }
+
+  /** Asks game code, with the channel held, and reads on if it agrees. */
+  #runHook(what: string, ask: () => unknown, onAgreed: (result: unknown) => void): void {
+    const refuse = (error: unknown): void => {
+      // A game's own message may quote the token that it refuses, so it stays out of the log.
+      this.#refuse(
+        this.host.runtime.log.mask(what, error, { address: this.info.address }),
+        what === RESUMING ? 'Its session could not be resumed' : `${what} said no`,
+      );
+    };
+    const agree = (result: unknown): void => {
+      if (this.#over) return;
+      onAgreed(result);
+      if (!this.#over) this.channel.proceed();
+    };
+    try {
+      const result = ask();
+      if (isThenable(result)) Promise.resolve(result).then(agree).catch(refuse);
+      else agree(result);
+    } catch (error) {
+      refuse(error);
+    }
+  }
+
+  #refuse(error: GameError, logged = error.message): void {
+    if (this.#over) return;
+    this.#finish();
+    const { code, message } = error;
+    this.#session?.end({ code, message });
+    if (code === 'DISCONNECTED') return this.channel.close();
+    const { log, meter } = this.host.runtime;
+    meter?.onRefusal('connection', code);
+    log.limited('warn', 'refusal', { address: this.info.address, code }, `Refused a client: ${logged}`);
+    try {
+      this.channel.close(encodeRefusal(error));
+    } catch (unsendable) {
+      log.failure('Serializing a refusal', unsendable);
+      this.channel.close(encodeRefusal(internalError()));
+    }
+  }
+
+  #finish(): void {
+    this.#over = true;
+    this.#session?.unwatch(this);
+    this.host.runtime.timerWheel.cancel(this);
+  }
+}
