@@ -5,9 +5,9 @@ import { GameError, messageOf, type CloseReason } from '../src/codec/errors.js';
 import {
   EXTENSIONS_VERSION,
   HandshakeCode,
-  type Beat,
   type ClientExtensions,
   type HandshakeReply,
+  type HeartbeatBody,
 } from '../src/codec/framing/handshake.js';
 import { decodeMessage, type Message } from '../src/codec/framing/message.js';
 import { PacketDecoder, PacketType, bodyOf, encodePacket, type Packet } from '../src/codec/framing/packet.js';
@@ -30,7 +30,7 @@ export interface Ending {
 export interface LinkEvents {
   onOpen(reply: HandshakeReply, rttMs: number): void;
   onMessage(message: Message, bytes: number): void;
-  onBeat(beat: Beat): void;
+  onBeat(beat: HeartbeatBody): void;
   /** Comes once, last, and not after `close`. */
   onEnd(ending: Ending): void;
 }
@@ -206,7 +206,7 @@ export class Link implements SocketEvents {
 
   /** Needs no timer, so it keeps a background tab connected. pinus answers every heartbeat, and must not be again. */
   #onHeartbeat(body: Uint8Array): void {
-    const beat = this.#reply?.sys?.kumquat && (parseBody(body) as Beat);
+    const beat = this.#reply?.sys?.kumquat && (parseBody(body) as HeartbeatBody);
     if (beat ? beat.time !== undefined : this.settings.clock.now() - this.#sentAt > this.#heartbeatMs / 2)
       this.#beat();
     if (beat) this.events.onBeat(beat);

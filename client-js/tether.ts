@@ -1,5 +1,5 @@
 import { GameError } from '../src/codec/errors.js';
-import type { Beat, HandshakeReply, ServerExtensions } from '../src/codec/framing/handshake.js';
+import type { HandshakeReply, HeartbeatBody, ServerExtensions } from '../src/codec/framing/handshake.js';
 import type { Message } from '../src/codec/framing/message.js';
 import { PacketType, encodePacket } from '../src/codec/framing/packet.js';
 import { Replay, Tally } from '../src/codec/replay-buffer.js';
@@ -134,7 +134,7 @@ export class Tether {
     this.events.onOpen(reply, resumed);
   }
 
-  #onBeat({ ack, time, rtt }: Beat): void {
+  #onBeat({ ack, time, rtt }: HeartbeatBody): void {
     if (ack) this.#replay.trim(ack);
     if (time === undefined) return;
     this.#measure(time, rtt ?? this.rttMs);

@@ -5,7 +5,7 @@ import { GameError } from '../src/codec/errors.js';
 import type { HandshakeReply } from '../src/codec/framing/handshake.js';
 import { MessageType, encodeDataPacket, type Message } from '../src/codec/framing/message.js';
 import { PACKET_HEADER_BYTES } from '../src/codec/framing/packet.js';
-import { withoutAddress } from '../src/codec/framing/route-address.js';
+import { withoutAddress } from '../src/codec/framing/routes.js';
 import { canCompress, deflate, inflate } from './compression.js';
 import { andThen } from './sequence.js';
 import type { Settings } from './settings.js';

@@ -1,5 +1,5 @@
 import { GameError, type CloseReason } from '../../src/codec/errors.js';
-import { withAddress } from '../../src/codec/framing/route-address.js';
+import { withAddress } from '../../src/codec/framing/routes.js';
 import { RoomPush, StatePart, type Welcome } from '../../src/codec/room/room-protocol.js';
 import { toGameError } from '../calls.js';
 import type { Client } from '../client.js';

@@ -1,5 +1,5 @@
 import { GameError } from '../../src/codec/errors.js';
-import { withAddress } from '../../src/codec/framing/route-address.js';
+import { withAddress } from '../../src/codec/framing/routes.js';
 import {
   QUIET_MS,
   type JoinRequest,

@@ -1,5 +1,5 @@
 import { GameError, type CloseReason } from '../../src/codec/errors.js';
-import { addressOf, withoutAddress } from '../../src/codec/framing/route-address.js';
+import { addressOf, withoutAddress } from '../../src/codec/framing/routes.js';
 import { RoomPush, type Welcome } from '../../src/codec/room/room-protocol.js';
 import type { Client, Tap } from '../client.js';
 import { Handle } from './handle.js';

@@ -1,7 +1,6 @@
 import { MOVED, type CloseReason } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/framing/handshake.js';
-import { RouteCache } from '../codec/framing/message.js';
-import { Dictionary } from '../codec/framing/route-dictionary.js';
+import { Dictionary, RouteCache } from '../codec/framing/routes.js';
 import { Dispatcher } from '../component/dispatcher.js';
 import { ActiveCalls } from '../component/invocation.js';
 import { RunningServices, type ServiceDefaults } from '../component/service.js';
@@ -74,13 +73,13 @@ export class AppCore implements Omit<InternalCore, keyof DeprecatedNames<never>>
     this.runtime = new Runtime(options.clock ?? systemClock, limits, loggerOf(options));
     this.multipleLogins = options.multipleLogins ?? false;
     this.pushRoutes = [...pushes.declared.keys()];
-    this.composer = new OutboundPipeline(this.runtime, this.chains.outbound, pushes);
+    this.composer = new OutboundPipeline(this.runtime, this.chains, pushes);
     this.calls = new ActiveCalls(this.runtime);
     this.dispatcher = new Dispatcher(
       this.container,
       this.calls,
       this.composer,
-      this.chains,
+      this.chains.inboundBytes,
       () => this.network,
     );
     this.claims = new KeyClaims(this.container, this.calls, () => this.network);
@@ -108,16 +107,14 @@ export class AppCore implements Omit<InternalCore, keyof DeprecatedNames<never>>
     this.droppedSessions = new DroppedSessions(this.runtime, this.index, this.budget);
     this.acceptor = new ConnectionAcceptor(this);
     this.drain = new Drain(this);
-    this.#httpCalls = new HttpCalls(this.runtime, (connection, info) =>
-      this.acceptor.accept(connection, info),
-    );
+    this.#httpCalls = new HttpCalls(this.acceptor);
   }
 
   offerCodes(routes: Iterable<string>): void {
     if (!this.#fixedDictionary) this.dialects.addRoutes(routes);
   }
 
-  screen(info: ConnectionInfo): Promise<void> | undefined {
+  runConnectionHooks(info: ConnectionInfo): Promise<void> | undefined {
     return this.chains.connection.run(info, '');
   }
 
@@ -126,7 +123,7 @@ export class AppCore implements Omit<InternalCore, keyof DeprecatedNames<never>>
   }
 
   steer(session: ClientSession, steering: Steering): void {
-    this.dispatcher.byteStage.steer(session, steering);
+    this.dispatcher.steer(session, steering);
   }
 
   httpCall(route: string): HttpCall | undefined {
@@ -168,7 +165,7 @@ export class AppCore implements Omit<InternalCore, keyof DeprecatedNames<never>>
   }
 
   deliver(session: ClientSession, message: SerializedMessage): Promise<void> | undefined {
-    return this.dispatcher.byteStage.deliver(session, message);
+    return this.composer['~deliver'](session, message);
   }
 
   onOpened(session: BaseSession): void {

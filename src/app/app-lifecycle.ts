@@ -13,15 +13,6 @@ import type { TimerSet } from './timers.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM'] as const;
 
-export interface LifecycleParts {
-  readonly core: AppCore;
-  readonly services: ServiceLifecycle;
-  readonly timers: TimerSet;
-  readonly plugins: readonly Plugin[];
-  readonly context: PluginContext;
-  readonly handleSignals: boolean;
-}
-
 /** Starts and stops an app's parts, each in its order. */
 export class AppLifecycle {
   state: AppState = 'created';
@@ -38,7 +29,13 @@ export class AppLifecycle {
     void this.stop();
   };
 
-  constructor(private readonly parts: LifecycleParts) {}
+  constructor(
+    private readonly core: AppCore,
+    private readonly services: ServiceLifecycle,
+    private readonly timers: TimerSet,
+    private readonly context: PluginContext,
+    private readonly handleSignals: boolean,
+  ) {}
 
   start(): Promise<void> {
     if (this.#stopping) return Promise.reject(new Error('The app has been stopped. Create another'));
@@ -51,7 +48,7 @@ export class AppLifecycle {
   async serve<Address>(transport: Transport<Address>): Promise<Address> {
     await this.start();
     return this.change(async () => {
-      const { core } = this.parts;
+      const { core } = this;
       const address = await transport.start(core.acceptor);
       this.#transports.add(transport);
       core.entry = { url: core.entry?.url ?? (address as Partial<ListenAddress> | undefined)?.url };
@@ -77,7 +74,8 @@ export class AppLifecycle {
   }
 
   async #start(): Promise<void> {
-    const { core, services, plugins, context, handleSignals } = this.parts;
+    const { core, services, context, handleSignals } = this;
+    const { plugins } = context;
     const run = (plugin: Plugin, step: 'start' | 'ready'): Promise<unknown> =>
       core.runtime.within(
         'lifecycleTimeoutMs',
@@ -99,7 +97,7 @@ export class AppLifecycle {
   }
 
   async #stop(): Promise<void> {
-    const { core, services, timers, context } = this.parts;
+    const { core, services, timers, context } = this;
     const { runtime, acceptor, calls, drain } = core;
     this.state = 'stopping';
     acceptor.acceptOnlyResumes();
@@ -141,7 +139,7 @@ export class AppLifecycle {
   }
 
   async #finishCalls(requests: Promise<unknown> | undefined): Promise<void> {
-    const { runtime, calls, drain } = this.parts.core;
+    const { runtime, calls, drain } = this.core;
     const { timerWheel, clock, limits, log } = runtime;
     const waitMs = Math.min(limits.drainTimeoutMs, drain.maxWaitMs);
     const finished = Promise.all([calls.unfinished.idle(), requests]);
@@ -161,7 +159,7 @@ export class AppLifecycle {
   }
 
   #step(what: string, work: () => unknown, extraMs = 0): Promise<void> {
-    const { runtime, drain } = this.parts.core;
+    const { runtime, drain } = this.core;
     const { timerWheel, limits } = runtime;
     const step = this.#try(what, () =>
       timerWheel.within(
@@ -178,7 +176,7 @@ export class AppLifecycle {
   /** One part's failure must not keep the others from stopping. */
   #try(what: string, work: () => unknown): Promise<void> {
     return new Promise((resolve) => resolve(work())).then(ignore, (error: unknown) => {
-      this.parts.core.runtime.log.failure(what, error);
+      this.core.runtime.log.failure(what, error);
     });
   }
 }

@@ -89,21 +89,15 @@ export function createApp<Components extends { [Name in keyof Components]: objec
 
   const { plugins = [], handleSignals = false } = options;
   const services = new ServiceLifecycle(core, app);
-  const lifecycle = new AppLifecycle({
-    core,
-    services,
-    timers,
-    plugins,
-    context: { app, runtime, core: addDeprecatedNames(core), plugins },
-    handleSignals,
-  });
+  const context = { app, runtime, core: addDeprecatedNames(core), plugins };
+  const lifecycle = new AppLifecycle(core, services, timers, context, handleSignals);
   for (const [name, component] of Object.entries<object>(options.components ?? {}))
     services.declare(name, component);
   return app as TypedApp<Components>;
 }
 
 /** Pushes to some users' sessions, or to all, on every gate. */
-export function pushEverywhere(
+function pushEverywhere(
   core: AppCore,
   uids: readonly string[] | undefined,
   route: string,
@@ -116,7 +110,7 @@ export function pushEverywhere(
   core.network.push(message, uids, except);
 }
 
-export function usersOf(core: AppCore): Users {
+function usersOf(core: AppCore): Users {
   return {
     push(uids, route, body, options) {
       pushEverywhere(core, [...new Set(typeof uids === 'string' ? [uids] : uids)], route, body, options);
@@ -135,7 +129,7 @@ export function usersOf(core: AppCore): Users {
   };
 }
 
-export function sessionsOf(index: SessionIndex): Sessions {
+function sessionsOf(index: SessionIndex): Sessions {
   return {
     get size() {
       return index.byId.size;

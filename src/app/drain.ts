@@ -95,14 +95,14 @@ export class Drain {
   ): Promise<T> {
     const { clock, log } = this.host.runtime;
     let cancel: () => void;
-    const tell = (): void => {
+    const logWait = (): void => {
       const what = describe();
       const leftMs = until && Math.max(0, Math.round(until - clock.now()));
       if (what) log.logger.info({ leftMs }, `Stopping: waiting for ${what}`);
-      cancel = clock.setTimer(tell, REPORT_MS);
+      cancel = clock.setTimer(logWait, REPORT_MS);
     };
-    if (delayMs > 0) cancel = clock.setTimer(tell, delayMs);
-    else tell();
+    if (delayMs > 0) cancel = clock.setTimer(logWait, delayMs);
+    else logWait();
     return work.finally(() => cancel());
   }
 }

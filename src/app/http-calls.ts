@@ -10,7 +10,7 @@ import { nameLimit, type Limits } from '../runtime/limits.js';
 import { ignore } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { RateLimiter } from '../session/rate-limiter.js';
-import type { Connection, ConnectionInfo, Receiver } from '../transport/transport.js';
+import type { Connection, ConnectionInfo, Receiver, TransportHost } from '../transport/transport.js';
 
 /** A game's own codes are refusals, and get 400. */
 const STATUSES: Readonly<Record<string, number>> = {
@@ -36,19 +36,17 @@ export class HttpCalls {
   /** By address, since a session of one call has no rate. The least recently used go first. */
   readonly #limiters = new Map<string, RateLimiter>();
 
-  constructor(
-    private readonly runtime: Runtime,
-    private readonly accept: (connection: Connection, info: ConnectionInfo) => void,
-  ) {}
+  constructor(private readonly host: TransportHost) {}
 
   serve(route: string, request: IncomingMessage, response: ServerResponse, info: ConnectionInfo): void {
-    const { clock, limits } = this.runtime;
+    const { runtime } = this.host;
+    const { clock, limits } = runtime;
     const limiter = this.#limiters.get(info.address) ?? new RateLimiter(limits, clock.now());
     this.#limiters.delete(info.address);
     this.#limiters.set(info.address, limiter);
     if (this.#limiters.size > MAX_LIMITERS) this.#limiters.delete(this.#limiters.keys().next().value!);
     if (limiter.take(clock.now()))
-      this.accept(new HttpConnection(route, request, response, this.runtime), info);
+      this.host.accept(new HttpConnection(route, request, response, runtime), info);
     else sendError(response, limiter.error());
   }
 }

@@ -1,5 +1,5 @@
 import { messageOf } from '../codec/errors.js';
-import { Dictionary } from '../codec/framing/route-dictionary.js';
+import { Dictionary } from '../codec/framing/routes.js';
 import { lineAt, readTextFile, toPath } from '../runtime/text-file.js';
 
 /**

@@ -1,7 +1,7 @@
 import { destination, pino, type LevelWithSilent, type Logger } from 'pino';
 import { isRecord } from '../codec/body/json.js';
 import type { SerializerOption } from '../codec/body/serializer.js';
-import { routeProblem } from '../codec/framing/route-dictionary.js';
+import { routeProblem } from '../codec/framing/routes.js';
 import {
   aSchema,
   aSerializer,

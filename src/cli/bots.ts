@@ -1,6 +1,6 @@
 import { setImmediate as turn, setTimeout as sleep } from 'node:timers/promises';
 import { GameError, connect, type Client } from '../../client-js/node.js';
-import { withoutAddress } from '../codec/framing/route-address.js';
+import { withoutAddress } from '../codec/framing/routes.js';
 import type { Bot } from '../testing/index.js';
 import { Recorder, type LoadClient } from './load.js';
 

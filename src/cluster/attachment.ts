@@ -9,7 +9,7 @@ import type { InternalCore } from '../app/plugin/internal-core.js';
 import { fromErrorBody } from '../codec/body/error-body.js';
 import { GameError, internalError, type CloseReason } from '../codec/errors.js';
 import { MessageType, type Interim } from '../codec/framing/message.js';
-import { withAddress } from '../codec/framing/route-address.js';
+import { withAddress } from '../codec/framing/routes.js';
 import { removeFrom } from '../runtime/lists.js';
 import { EXTRA_SHIFT, Flag, Frame, packHeaders, type Notices } from './frames.js';
 import type { FrameWriter } from './link/frame-writer.js';

@@ -11,7 +11,7 @@ import { decodeError, toErrorBody } from '../codec/body/error-body.js';
 import type { ByteReader } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
 import { MessageType, type Interim } from '../codec/framing/message.js';
-import { addressOf, withoutAddress } from '../codec/framing/route-address.js';
+import { addressOf, withoutAddress } from '../codec/framing/routes.js';
 import { WorkCount } from '../runtime/promises.js';
 import { WHEEL_STEP_MS } from '../runtime/timer-wheel.js';
 import { attachmentOf } from './attachment.js';

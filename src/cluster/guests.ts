@@ -9,7 +9,7 @@ import type { InternalCore } from '../app/plugin/internal-core.js';
 import { fromErrorBody } from '../codec/body/error-body.js';
 import type { ByteReader } from '../codec/bytes.js';
 import { MOVED, type CloseReason, type GameError } from '../codec/errors.js';
-import { addressOf, withoutAddress } from '../codec/framing/route-address.js';
+import { addressOf, withoutAddress } from '../codec/framing/routes.js';
 import { removeFrom } from '../runtime/lists.js';
 import { Attachment, GuestCall } from './attachment.js';
 import type { FanoutQueue } from './fanout-queue.js';

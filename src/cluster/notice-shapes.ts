@@ -1,5 +1,5 @@
 import { isRecord } from '../codec/body/json.js';
-import { routeProblem } from '../codec/framing/route-dictionary.js';
+import { routeProblem } from '../codec/framing/routes.js';
 import type { Notices } from './frames.js';
 
 type Test = (value: unknown) => boolean;

@@ -1,5 +1,5 @@
 import { NO_ID, type ClientCall, type ClientSession } from '../app/plugin/index.js';
-import { withAddress } from '../codec/framing/route-address.js';
+import { withAddress } from '../codec/framing/routes.js';
 import { removeFrom } from '../runtime/lists.js';
 import { EXTRA_SHIFT, Flag, Frame, packHeaders, type Patch, type SessionState } from './frames.js';
 import type { PackedVisit } from './luggage.js';

@@ -37,6 +37,11 @@ export function toBytes(payload: Payload): Uint8Array {
   return NodeBuffer ? NodeBuffer.from(payload) : encoder.encode(payload);
 }
 
+export function expectBytes(value: unknown, what: string): Uint8Array {
+  if (value instanceof Uint8Array) return value;
+  throw new TypeError(`${what} must be a Uint8Array`);
+}
+
 export function byteLength(payload: Payload): number {
   if (typeof payload !== 'string') return payload.length;
   return NodeBuffer ? NodeBuffer.byteLength(payload) : encoder.encode(payload).length;

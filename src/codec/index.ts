@@ -1,5 +1,5 @@
 export type { Payload } from './bytes.js';
-export { Dictionary } from './framing/route-dictionary.js';
+export { Dictionary } from './framing/routes.js';
 export { decodeError, decodeKick } from './body/error-body.js';
 export {
   GameError,

@@ -1,7 +1,7 @@
 import { toBytes } from '../codec/bytes.js';
 import { GameError, type CloseReason } from '../codec/errors.js';
 import { Interim, MessageType } from '../codec/framing/message.js';
-import { routeProblem } from '../codec/framing/route-dictionary.js';
+import { routeProblem } from '../codec/framing/routes.js';
 import type { BodySpec } from '../pipeline/body-schema.js';
 import type { OutboundPipeline } from '../pipeline/outbound-pipeline.js';
 import { nameLimit } from '../runtime/limits.js';

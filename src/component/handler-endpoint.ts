@@ -11,7 +11,7 @@ import type { ClientCall, ClientEndpoint, MailboxOf } from './client-call.js';
 import type { Ordering } from './decorators.js';
 import { keyLost, type Endpoint, type ServedClaim } from './endpoint.js';
 
-export interface HandlerParts {
+export interface HandlerSettings {
   readonly ordering: Ordering;
   readonly auth: boolean;
   readonly http: boolean;
@@ -39,7 +39,7 @@ export class HandlerEndpoint implements ClientEndpoint {
   readonly mailboxOf: MailboxOf | undefined;
   readonly #service: string;
   readonly '~steps': NonNullable<ClientEndpoint['~steps']> = {
-    hooked: () => this.parts.hooks['~appliesTo'](this.route),
+    hooked: () => this.settings.hooks['~appliesTo'](this.route),
     forCall: (incoming) => this.#forCall(incoming)['~steps'],
     check: (session, incoming) => this.#validate(session, this.#decode(incoming)),
     prepare: (call, next) => this.#run(call, next),
@@ -51,18 +51,18 @@ export class HandlerEndpoint implements ClientEndpoint {
 
   constructor(
     endpoint: Endpoint,
-    private readonly parts: HandlerParts,
+    private readonly settings: HandlerSettings,
   ) {
     this.route = endpoint.route;
     this.mailbox = endpoint.mailbox;
     this.timeoutMs = endpoint.timeoutMs;
     this.timeoutOption = endpoint.timeoutOption;
     this.calls = endpoint.calls;
-    this.ordering = parts.ordering;
-    this.output = parts.output;
-    this.http = parts.http;
-    this.addressed = parts.mailboxOf !== undefined;
-    this.mailboxOf = parts.mailboxOf;
+    this.ordering = settings.ordering;
+    this.output = settings.output;
+    this.http = settings.http;
+    this.addressed = settings.mailboxOf !== undefined;
+    this.mailboxOf = settings.mailboxOf;
     this.#service = endpoint.route.slice(0, endpoint.route.indexOf('.'));
   }
 
@@ -71,16 +71,16 @@ export class HandlerEndpoint implements ClientEndpoint {
   }
 
   #forCall(incoming: Incoming): HandlerEndpoint {
-    const { parts } = this;
-    if (!parts.input.validate) return this;
+    const { settings } = this;
+    if (!settings.input.validate) return this;
     // A decoded body can be a view of these bytes, which a hook may change in place.
     const body = Uint8Array.prototype.slice.call(incoming.body);
-    const validate = rememberVerdict(parts.input.validate, () => this.#decode({ ...incoming, body }));
-    return new HandlerEndpoint(this, { ...parts, input: { ...parts.input, validate } });
+    const validate = rememberResult(settings.input.validate, () => this.#decode({ ...incoming, body }));
+    return new HandlerEndpoint(this, { ...settings, input: { ...settings.input, validate } });
   }
 
   #run(call: ClientCall, next: Next): unknown {
-    const { hooks } = this.parts;
+    const { hooks } = this.settings;
     const body = this.#decode(call.incoming);
     if (hooks.empty) return this.#check(call, body, next);
     const kind = call.id === NO_ID ? 'notify' : 'request';
@@ -90,12 +90,12 @@ export class HandlerEndpoint implements ClientEndpoint {
   }
 
   #decode({ body, hop }: Incoming): unknown {
-    return hop?.json ? parseBody(body) : this.parts.input.format.decode(body);
+    return hop?.json ? parseBody(body) : this.settings.input.format.decode(body);
   }
 
   /** Returns the message as its schema leaves it, or a promise of that. */
   #validate(session: Session, body: unknown): unknown {
-    const { auth, input } = this.parts;
+    const { auth, input } = this.settings;
     if (auth && session.uid === '')
       throw new GameError('UNAUTHENTICATED', `Log in before calling ${this.route}`);
     return input.validate ? input.validate(body) : body;
@@ -114,7 +114,7 @@ export class HandlerEndpoint implements ClientEndpoint {
 
   #check(call: ClientCall, body: unknown, next: Next): unknown {
     const valid = this.#validate(call.session, body);
-    if (this.parts.input.validate && isThenable(valid)) return this.#callLater(valid, call, next);
+    if (this.settings.input.validate && isThenable(valid)) return this.#callLater(valid, call, next);
     return next ? next(valid) : this.#call(call, valid);
   }
 
@@ -128,23 +128,23 @@ export class HandlerEndpoint implements ClientEndpoint {
     const claim = call.claim as ServedClaim | undefined;
     if (claim) claim['~used'] = true;
     call.session['~noteCall'](this.#service);
-    return this.parts.method(call.session, message, call);
+    return this.settings.method(call.session, message, call);
   }
 }
 
 type Validate = (body: unknown) => unknown;
 
-/** Asks a schema once, and repeats its verdict for a body that still equals `original()`. A schema may keep state. */
-export function rememberVerdict(validate: Validate, original: () => unknown): Validate {
-  let verdict: { readonly message: unknown } | { readonly error: unknown } | undefined;
+/** Asks a schema once, and repeats its result for a body that still equals `original()`. A schema may keep state. */
+function rememberResult(validate: Validate, original: () => unknown): Validate {
+  let result: { readonly message: unknown } | { readonly error: unknown } | undefined;
   return (body) => {
-    if (verdict && !isDeepStrictEqual(body, original())) return validate(body);
+    if (result && !isDeepStrictEqual(body, original())) return validate(body);
     try {
-      verdict ??= { message: validate(body) };
+      result ??= { message: validate(body) };
     } catch (error) {
-      verdict = { error };
+      result = { error };
     }
-    if ('error' in verdict) throw verdict.error;
-    return verdict.message;
+    if ('error' in result) throw result.error;
+    return result.message;
   };
 }

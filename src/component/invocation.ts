@@ -2,13 +2,13 @@ import { GameError } from '../codec/errors.js';
 import type { LogFields } from '../runtime/log.js';
 import type { Mailbox, Task } from '../runtime/mailbox.js';
 import type { CallKind } from '../runtime/meter.js';
-import { WorkCount, isThenable } from '../runtime/promises.js';
+import { WorkCount, isAsyncIterable, isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { timeoutError, type Sleeper } from '../runtime/timer-wheel.js';
 import { Wants, type Call, type Claim } from '../session/call.js';
 import { containListeners } from './abort-listeners.js';
 import { keyLost, type CallContext, type Delegate, type Endpoint } from './endpoint.js';
-import { StreamSender, closeUnread, isAsyncIterable } from './stream-sender.js';
+import { StreamSender, closeUnread } from './stream-sender.js';
 
 /** Follows calls, for a plugin such as `tracing`. */
 export interface Tracer {
@@ -32,7 +32,7 @@ export class ActiveCalls {
 
   constructor(readonly runtime: Runtime) {}
 
-  /** The calls that have started and await something. Each has its deadline in the sweep. */
+  /** The calls that have started and await something. Each has its deadline in the timer wheel. */
   get awaiting(): Invocation[] {
     return this.runtime.timerWheel.sleepers().filter((sleeper) => sleeper instanceof Invocation);
   }

@@ -1,6 +1,6 @@
 import { isProtobufType } from '../codec/body/protobuf.js';
 import type { SerializerOption } from '../codec/body/serializer.js';
-import { routeProblem } from '../codec/framing/route-dictionary.js';
+import { routeProblem } from '../codec/framing/routes.js';
 import { chooseSerializer, inputSpec, outputSpec } from '../pipeline/body-schema.js';
 import type { HookChain, InboundMessage } from '../pipeline/hooks.js';
 import type { Limits } from '../runtime/limits.js';
@@ -102,7 +102,7 @@ export class Service {
     if (serializer === 'protobuf' && !isProtobufType(input) && (input || method.length === 2)) {
       throw new TypeError(`${endpoint.route} takes a protobuf message: give its type as @Handler({ input })`);
     }
-    const parts = {
+    const settings = {
       ordering,
       auth: options.auth ?? shared.auth ?? false,
       http: options.http ?? false,
@@ -112,7 +112,7 @@ export class Service {
       hooks,
       method,
     };
-    this.handlers.set(endpoint.route, new HandlerEndpoint(endpoint, parts));
+    this.handlers.set(endpoint.route, new HandlerEndpoint(endpoint, settings));
   }
 
   #addRemote(key: string, { options }: Mark & { kind: 'remote' }, method: Method): void {

@@ -15,7 +15,7 @@ class PendingHooks {
   last: Promise<void> | undefined;
   /** Drops and resumes whose hooks have not begun. They alternate, so a number says it all. */
   changes = 0;
-  telling = false;
+  running = false;
   /** What the newest change left `session.connected` at. */
   connected: boolean | undefined;
   /** The address that it counts under, while it does. */
@@ -32,7 +32,7 @@ const hearsChanges = ({ component }: Service): boolean =>
 export class SessionHooks {
   /** Sessions that have ended and whose hooks have not. */
   readonly closing = new WorkCount();
-  readonly #backlogs = new WeakMap<BaseSession, PendingHooks>();
+  readonly #pending = new WeakMap<BaseSession, PendingHooks>();
   /** Sessions of other gates that have ended or are away, and have hooks due. No connection here stands for them. */
   #remoteCount = 0;
 
@@ -45,17 +45,17 @@ export class SessionHooks {
   opened(session: BaseSession, services = this.container.services): void {
     const listeners = services.filter((service) => 'onSessionOpened' in service.component);
     if (listeners.length === 0) return;
-    const backlog = this.#backlogOf(session);
-    this.#count(session, backlog, 1);
+    const pending = this.#pendingOf(session);
+    this.#count(session, pending, 1);
     session.work.begin();
     session['~openings']++;
     const told = session.mailbox.run(async () => {
-      for (const service of listeners) await this.#tell(service, 'onSessionOpened', session);
+      for (const service of listeners) await this.#runHook(service, 'onSessionOpened', session);
       session['~openings']--;
       session.work.end();
-      this.#count(session, backlog, -1);
+      this.#count(session, pending, -1);
     });
-    backlog.last ??= told;
+    pending.last ??= told;
   }
 
   /** Why a session that a gate has brought may not be opened now, if it may not. */
@@ -70,65 +70,65 @@ export class SessionHooks {
   /** These keep their own order, and do not wait for the session's calls: a slow one must not delay the news. */
   connectivity(session: BaseSession): void {
     const heard = this.container.services.some(hearsChanges);
-    const backlog = heard ? this.#backlogOf(session) : this.#backlogs.get(session);
-    if (!backlog) return;
-    if (backlog.connected !== session.connected) {
-      backlog.connected = session.connected;
+    const pending = heard ? this.#pendingOf(session) : this.#pending.get(session);
+    if (!pending) return;
+    if (pending.connected !== session.connected) {
+      pending.connected = session.connected;
       // A drop and a resume cancel out, but only beside a third change, so that a return is never missed.
-      backlog.changes = backlog.changes === 2 ? 1 : backlog.changes + 1;
-      if (!backlog.telling) backlog.last = this.#tellChanges(session, backlog);
+      pending.changes = pending.changes === 2 ? 1 : pending.changes + 1;
+      if (!pending.running) pending.last = this.#runChangeHooks(session, pending);
     }
-    this.#count(session, backlog, 0);
+    this.#count(session, pending, 0);
   }
 
   async closed(session: BaseSession, reason: CloseReason): Promise<void> {
     // A service that is added from here on never hears of this session's opening, so not of its close either.
     const { services } = this.container;
     const heard = services.some(({ component }) => 'onSessionClosed' in component);
-    const backlog = heard ? this.#backlogOf(session) : this.#backlogs.get(session);
+    const pending = heard ? this.#pendingOf(session) : this.#pending.get(session);
     this.closing.begin();
-    if (backlog) this.#count(session, backlog, 1);
+    if (pending) this.#count(session, pending, 1);
     await session.work.settled();
-    await backlog?.last;
-    for (const service of services) await this.#tell(service, 'onSessionClosed', session, reason);
-    if (backlog) this.#count(session, backlog, -1);
+    await pending?.last;
+    for (const service of services) await this.#runHook(service, 'onSessionClosed', session, reason);
+    if (pending) this.#count(session, pending, -1);
     this.closing.end();
   }
 
-  async #tellChanges(session: BaseSession, backlog: PendingHooks): Promise<void> {
-    backlog.telling = true;
-    backlog.unfinished++;
-    await backlog.last;
-    while (backlog.changes > 0) {
-      const connected = --backlog.changes === 0 ? backlog.connected : !backlog.connected;
+  async #runChangeHooks(session: BaseSession, pending: PendingHooks): Promise<void> {
+    pending.running = true;
+    pending.unfinished++;
+    await pending.last;
+    while (pending.changes > 0) {
+      const connected = --pending.changes === 0 ? pending.connected : !pending.connected;
       const name = connected ? 'onSessionResumed' : 'onSessionDropped';
       for (const service of this.container.services)
-        if (name in service.component) await this.#tell(service, name, session);
+        if (name in service.component) await this.#runHook(service, name, session);
     }
-    backlog.telling = false;
-    this.#count(session, backlog, -1);
+    pending.running = false;
+    this.#count(session, pending, -1);
   }
 
-  #backlogOf(session: BaseSession): PendingHooks {
-    let backlog = this.#backlogs.get(session);
-    if (!backlog) this.#backlogs.set(session, (backlog = new PendingHooks()));
-    return backlog;
+  #pendingOf(session: BaseSession): PendingHooks {
+    let pending = this.#pending.get(session);
+    if (!pending) this.#pending.set(session, (pending = new PendingHooks()));
+    return pending;
   }
 
   /** Adds to what is unfinished, and counts the session for as long as it has hooks due and no connection. */
-  #count(session: BaseSession, backlog: PendingHooks, added: number): void {
-    backlog.unfinished += added;
-    const counts = backlog.unfinished > 0 && (session.closeReason !== undefined || !session.connected);
-    const { countedAs } = backlog;
+  #count(session: BaseSession, pending: PendingHooks, added: number): void {
+    pending.unfinished += added;
+    const counts = pending.unfinished > 0 && (session.closeReason !== undefined || !session.connected);
+    const { countedAs } = pending;
     if (counts === (countedAs !== undefined)) return;
-    backlog.countedAs = counts ? session.client.address : undefined;
+    pending.countedAs = counts ? session.client.address : undefined;
     if (!(session instanceof ClientSession)) this.#remoteCount += counts ? 1 : -1;
     else if (countedAs === undefined) this.slots.take(session.client.address);
     else this.slots.free(countedAs);
   }
 
   /** Never rejects. */
-  async #tell(service: Service, name: string, session: BaseSession, reason?: CloseReason): Promise<void> {
+  async #runHook(service: Service, name: string, session: BaseSession, reason?: CloseReason): Promise<void> {
     const hook = service.method(name);
     if (!hook) return;
     const what = `${service.name}.${name}`;

@@ -5,10 +5,6 @@ import { ignore } from '../runtime/promises.js';
 const WINDOW_BYTES = 256 * 1024;
 const WINDOW_ITEMS = 256;
 
-export function isAsyncIterable(value: unknown): value is AsyncIterable<unknown> {
-  return typeof value === 'object' && value !== null && Symbol.asyncIterator in value;
-}
-
 /** Lets go of what an iterable that nobody will read holds, such as the open file of a Node stream. */
 export function closeUnread(items: AsyncIterable<unknown>): void {
   if (items instanceof Readable) items.on('error', ignore).destroy();

@@ -1,7 +1,7 @@
 import type { RpcOutcome } from '../app/index.js';
 import { serviceOf } from '../app/plugin/index.js';
 import { GameError } from '../codec/errors.js';
-import { routeProblem } from '../codec/framing/route-dictionary.js';
+import { routeProblem } from '../codec/framing/routes.js';
 import { AGENT, type Agent, type Query } from './agent.js';
 import type { Listed, NodeReport, RoomReport, ServiceReport, SessionReport } from './reports.js';
 import type { Subject } from './subject.js';

@@ -11,12 +11,14 @@ interface Issue {
   readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined;
 }
 
-type Verdict =
+type ValidationResult =
   { readonly value: unknown; readonly issues?: undefined } | { readonly issues: readonly Issue[] };
 
 /** A validator that follows Standard Schema, as zod, valibot and arktype do. */
 export interface StandardSchema {
-  readonly '~standard': { readonly validate: (value: unknown) => Verdict | Promise<Verdict> };
+  readonly '~standard': {
+    readonly validate: (value: unknown) => ValidationResult | Promise<ValidationResult>;
+  };
 }
 
 /** What a body must look like. A protobufjs type also selects the protobuf serializer for its route. */
@@ -102,9 +104,9 @@ function validator(
 ): BodySpec['validate'] {
   if (!isStandardSchema(schema)) return undefined;
   const standard = schema['~standard'];
-  const judge = (verdict: Verdict): unknown => {
-    if (!verdict.issues) return verdict.value;
-    const issues = verdict.issues.slice(0, MAX_ISSUES).map(({ path = [], message }) => ({
+  const valueOf = (result: ValidationResult): unknown => {
+    if (!result.issues) return result.value;
+    const issues = result.issues.slice(0, MAX_ISSUES).map(({ path = [], message }) => ({
       path: Array.from(path, (step) => String(typeof step === 'object' ? step.key : step))
         .join('.')
         .slice(0, 200),
@@ -116,7 +118,7 @@ function validator(
     );
   };
   return (value) => {
-    const verdict = standard.validate(value);
-    return isThenable(verdict) ? verdict.then(judge) : judge(verdict);
+    const result = standard.validate(value);
+    return isThenable(result) ? result.then(valueOf) : valueOf(result);
   };
 }

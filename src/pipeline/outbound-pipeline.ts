@@ -1,16 +1,17 @@
-import { byteLength, type Payload } from '../codec/bytes.js';
+import { byteLength, expectBytes, toBytes, type Payload } from '../codec/bytes.js';
 import { GameError, internalError } from '../codec/errors.js';
 import { Interim, MessageType } from '../codec/framing/message.js';
-import { routeProblem } from '../codec/framing/route-dictionary.js';
+import { routeProblem } from '../codec/framing/routes.js';
 import { nameLimit } from '../runtime/limits.js';
 import { isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Composer } from '../session/base-session.js';
 import { NO_ID, type Call } from '../session/call.js';
+import type { ClientSession } from '../session/client-session.js';
 import { SerializedMessage } from '../session/output/serialized-message.js';
 import type { PushOptions, Session } from '../session/session.js';
 import { outputSpec, type BodySpec } from './body-schema.js';
-import type { HookChain, OutboundMessage } from './hooks.js';
+import type { BytesMessage, HookChains, OutboundMessage } from './hooks.js';
 
 const PROGRESS_SPEC = outputSpec('json', undefined);
 const BYTES_SPEC = outputSpec('raw', undefined);
@@ -22,13 +23,13 @@ export interface PushSpecs {
 }
 
 /**
- * Takes a value through its schema, the outbound hooks and its serializer. The message exists at once, so it
- * holds its place in each recipient's order while an async step works on it.
+ * Takes a value through its schema, the outbound hooks and its serializer, and then through the byte hooks to its session.
+ * The message exists at once, so it holds its place in each recipient's order while an async step works on it.
  */
 export class OutboundPipeline implements Composer {
   constructor(
     private readonly runtime: Runtime,
-    private readonly hooks: HookChain<OutboundMessage>,
+    private readonly chains: HookChains,
     private readonly pushes: PushSpecs,
   ) {}
 
@@ -121,12 +122,12 @@ export class OutboundPipeline implements Composer {
       if (isThenable(valid)) return this.#checkLater(valid, subject);
       subject.body = valid;
     }
-    return this.hooks.run(subject, subject.route);
+    return this.chains.outbound.run(subject, subject.route);
   }
 
   async #checkLater(valid: PromiseLike<unknown>, subject: OutboundMessage): Promise<void> {
     subject.body = await valid;
-    await this.hooks.run(subject, subject.route);
+    await this.chains.outbound.run(subject, subject.route);
   }
 
   async #finishLater(
@@ -156,7 +157,7 @@ export class OutboundPipeline implements Composer {
       this.#fillError(message, subject.body instanceof GameError ? subject.body : error);
     const recover = (thrown: unknown): undefined => this.#fillError(message, this.#mask(thrown, subject));
     try {
-      const hooking = this.hooks.run(subject, route);
+      const hooking = this.chains.outbound.run(subject, route);
       return hooking
         ? this.runtime.within('handlerTimeoutMs', 'An outbound hook', hooking).then(finish, recover)
         : finish();
@@ -184,6 +185,61 @@ export class OutboundPipeline implements Composer {
     }
     message.payload = payload;
     message.isJson = typeof payload === 'string';
+  }
+
+  /** On the gate: runs the byte hooks, then frames and writes a message. A reply that a hook refuses is replaced by the hook's error. */
+  '~deliver'(session: ClientSession, message: SerializedMessage): Promise<void> | undefined {
+    const { dialect } = session;
+    try {
+      if (this.chains.outboundBytes.empty) return session.write(message.packetFor(dialect));
+      const { body } = message.bodyFor(dialect);
+      // Each recipient's hooks get a copy that they may change in place.
+      const bytes = typeof body === 'string' ? toBytes(body) : Buffer.from(body);
+      const subject: BytesMessage = { route: message.route, session, bytes };
+      const hooking = this.chains.outboundBytes.run(subject, message.route);
+      return hooking
+        ? this.#writeLater(hooking, session, message, subject)
+        : this.#write(session, message, subject);
+    } catch (error) {
+      return this.#deliverInstead(session, message, error);
+    }
+  }
+
+  #write(session: ClientSession, message: SerializedMessage, { bytes }: BytesMessage): undefined {
+    const { compressed } = message.bodyFor(session.dialect);
+    session.write(session.dialect.frame(message, { body: expectBytes(bytes, "A hook's bytes"), compressed }));
+  }
+
+  async #writeLater(
+    hooking: Promise<void>,
+    session: ClientSession,
+    message: SerializedMessage,
+    subject: BytesMessage,
+  ): Promise<void> {
+    try {
+      await this.runtime.within('handlerTimeoutMs', 'A byte hook', hooking);
+      this.#write(session, message, subject);
+    } catch (error) {
+      await this.#deliverInstead(session, message, error);
+    }
+  }
+
+  #deliverInstead(
+    session: ClientSession,
+    failed: SerializedMessage,
+    thrown: unknown,
+  ): Promise<void> | undefined {
+    const { code, message } = this.runtime.log.mask('A byte hook', thrown, {
+      session: session.id,
+      route: failed.route,
+    });
+    if (failed.type === MessageType.Push || failed.interim === Interim.Progress) return undefined;
+    const answer = new SerializedMessage(MessageType.Response, failed.id, failed.route, false);
+    answer.setError(new GameError(code, message.slice(0, 4096)));
+    // If the hooks fail on an error too, it goes without them: the request must get its one answer.
+    return failed.error
+      ? session.write(answer.packetFor(session.dialect))
+      : this['~deliver'](session, answer);
   }
 
   #await(message: SerializedMessage, work: Promise<void> | undefined): void {

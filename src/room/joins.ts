@@ -1,7 +1,7 @@
 import type { Call, Session } from '../app/index.js';
 import type { Runtime } from '../app/plugin/index.js';
 import { GameError } from '../codec/errors.js';
-import { withAddress } from '../codec/framing/route-address.js';
+import { withAddress } from '../codec/framing/routes.js';
 import type { JoinRequest, RoomInfo } from '../codec/room/room-protocol.js';
 import { Passes, type Pass } from './admission.js';
 import { roomNotFound } from './door.js';

@@ -2,7 +2,7 @@ import type { CloseReason } from '../app/index.js';
 import type { BaseSession, ClientCall } from '../app/plugin/index.js';
 import { isRecord } from '../codec/body/json.js';
 import { GameError } from '../codec/errors.js';
-import { withAddress } from '../codec/framing/route-address.js';
+import { withAddress } from '../codec/framing/routes.js';
 import type { Welcome } from '../codec/room/room-protocol.js';
 import type { Mailbox } from '../runtime/mailbox.js';
 import { isThenable } from '../runtime/promises.js';

@@ -4,7 +4,7 @@ import { WHEEL_STEP_MS, type Sleeper, type TimerWheel } from './timer-wheel.js';
 const GROUPS = 20;
 
 /** What a heartbeat needs to know of its channel. */
-export interface Heard {
+export interface HeartbeatChannel {
   heardAt: number;
   /** The server is not reading, so the client cannot be heard. */
   readonly held: boolean;
@@ -16,7 +16,7 @@ export interface HeartbeatOwner {
   onSilent(): void;
 }
 
-/** Paces one connection's heartbeats and judges its silence. */
+/** Paces one connection's heartbeats and notices when it has been silent for too long. */
 export class Heartbeat implements Sleeper {
   sweepSlot: Set<Sleeper> | undefined;
   #beatAt: number;
@@ -25,7 +25,7 @@ export class Heartbeat implements Sleeper {
 
   constructor(
     private readonly timerWheel: TimerWheel,
-    private readonly channel: Heard,
+    private readonly channel: HeartbeatChannel,
     private readonly owner: HeartbeatOwner,
     readonly intervalMs: number,
     private readonly maxSilenceMs: number,
@@ -46,7 +46,7 @@ export class Heartbeat implements Sleeper {
     this.channel.heardAt = this.channel.held ? now : Math.min(now, this.channel.heardAt + stalledMs);
 
     const overdue = now - this.channel.heardAt >= this.maxSilenceMs;
-    // The verdict waits for the next step, which comes after the sockets have been read.
+    // The timeout waits for the wheel's next step, so that data which has arrived is read first.
     if (overdue && this.#suspected) return this.owner.onSilent();
     this.#suspected = overdue;
 

@@ -1,9 +1,9 @@
 import { GameError } from '../codec/errors.js';
 import type { Clock } from './clock.js';
 
-/** Something that the sweep wakes. It has at most one wake-up pending. */
+/** Something that the timer wheel wakes. It has at most one wake-up pending. */
 export interface Sleeper {
-  /** The sweep's own bookkeeping: starts undefined. */
+  /** The slot of the wheel that it waits in. It starts undefined, and only the wheel changes it. */
   sweepSlot: Set<Sleeper> | undefined;
   /** Must not throw. */
   wake(now: number): void;
@@ -12,7 +12,7 @@ export interface Sleeper {
 /** A wake-up is never early, and at most this late while the event loop is free. */
 export const WHEEL_STEP_MS = 20;
 
-/** How far ahead the sweep looks for its next work. */
+/** How far ahead the wheel looks for its next work. */
 const MAX_IDLE_STEPS = 50;
 
 /** One timer for all the heartbeats and deadlines of an app. It runs only while something sleeps. */
@@ -21,7 +21,7 @@ export class TimerWheel {
   #sleepers = 0;
   /** The last step whose slot has been emptied. */
   #step = 0;
-  /** The step that the timer is set for; 0 while the sweep itself runs. */
+  /** The step that the timer is set for; 0 while sleepers are being woken. */
   #armedStep = 0;
   #cancelTimer: (() => void) | undefined;
 

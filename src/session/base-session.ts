@@ -28,7 +28,6 @@ export interface Composer {
 export interface SessionHost {
   readonly runtime: Runtime;
   readonly composer: Composer;
-  readonly budget?: BufferBudget;
 }
 
 /** Something that holds sessions and lets go of those that close. */
@@ -271,7 +270,9 @@ export abstract class BaseSession implements Session {
       onEmpty: () => (this.waiting = undefined),
       '~onEvicted': (message) => this['~onEvicted'](message),
     };
-    return (this.waiting = new WaitingOutput(this.host.runtime.limits, owner, this.host.budget));
+    // A plugin's own host may have no budget.
+    const { runtime, budget } = this.host as SessionHost & { readonly budget?: BufferBudget };
+    return (this.waiting = new WaitingOutput(runtime.limits, owner, budget));
   }
 
   watch(watcher: SessionWatcher): void {

@@ -2,7 +2,7 @@ import { isRecord, parseUntrustedBody } from '../codec/body/json.js';
 import { readText, toBytes } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
 import { MessageType, type Message } from '../codec/framing/message.js';
-import { addressOf, withoutAddress } from '../codec/framing/route-address.js';
+import { addressOf, withoutAddress } from '../codec/framing/routes.js';
 import type { Dialect } from './output/client-dialect.js';
 
 /** A node's ownership of a key, such as a table or a guild. A key has one owner at a time in the whole cluster. */
@@ -102,7 +102,6 @@ export interface Steering {
 /** A client's unfinished call, as its session sees it. */
 export interface SessionCall {
   readonly id: number;
-  readonly incoming?: Incoming;
   /** Whether that many items have been sent and not reported as taken. */
   owes(items: number): boolean;
   steer(steering: Steering): void;

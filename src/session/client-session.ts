@@ -1,8 +1,9 @@
 import { parseUntrustedBody } from '../codec/body/json.js';
 import { GameError, MOVED, type CloseReason } from '../codec/errors.js';
-import type { Beat, ResumeRequest } from '../codec/framing/handshake.js';
-import { MessageType, decodeMessage, type Message, type RouteCache } from '../codec/framing/message.js';
+import type { HeartbeatBody, ResumeRequest } from '../codec/framing/handshake.js';
+import { MessageType, decodeMessage, type Message } from '../codec/framing/message.js';
 import { PacketType, bodyOf, type Packet } from '../codec/framing/packet.js';
+import type { RouteCache } from '../codec/framing/routes.js';
 import type { Replay } from '../codec/replay-buffer.js';
 import { nameLimit } from '../runtime/limits.js';
 import type { Sleeper } from '../runtime/timer-wheel.js';
@@ -71,7 +72,7 @@ export class ClientSession extends BaseSession implements ChannelSession, Buffer
   #givenUp = -1;
   /** While a resume awaits its acknowledgement: the next packet of the replay for the channel. */
   #nextMissed: number | undefined;
-  /** Since when nothing could be read from the client. */
+  /** Since when nothing could be read from the client, since it was away or the server had paused reading. */
   deafAt = 0;
   /**
    * Set if this node was the session's backend, or shares services with one, when it became the gate. The game's code then
@@ -175,7 +176,7 @@ export class ClientSession extends BaseSession implements ChannelSession, Buffer
     this.#sendMissed();
     if (this.connected || this.#channel !== channel || this.closeReason) return;
     runtime.timerWheel.cancel(this);
-    this.#creditDeafness();
+    this.#creditPause();
     this.connected = true;
     this.host.onConnectivity(this);
   }
@@ -272,7 +273,9 @@ export class ClientSession extends BaseSession implements ChannelSession, Buffer
   #onHeartbeat(packet: Packet, now: number): void {
     if (packet.start === packet.end) {
       this.#heartbeat?.onEcho(now);
-    } else if (this.resumption?.acknowledge((parseUntrustedBody(bodyOf(packet), 8) as Beat | null)?.ack)) {
+    } else if (
+      this.resumption?.acknowledge((parseUntrustedBody(bodyOf(packet), 8) as HeartbeatBody | null)?.ack)
+    ) {
       // The server's own output sets the rate of these.
       return;
     }
@@ -305,7 +308,7 @@ export class ClientSession extends BaseSession implements ChannelSession, Buffer
     return false;
   }
 
-  #creditDeafness(): void {
+  #creditPause(): void {
     const now = this.host.runtime.clock.now();
     this.#limiter.creditPause(now - this.deafAt, now);
     this.deafAt = now;
@@ -332,7 +335,7 @@ export class ClientSession extends BaseSession implements ChannelSession, Buffer
     const channel = this.#channel;
     if (--this.#calls >= this.host.runtime.limits.maxQueuedCalls || !channel?.held || !channel.established)
       return;
-    this.#creditDeafness();
+    this.#creditPause();
     channel.proceed();
   }
 

@@ -2,6 +2,14 @@ import { asBaseSession, type BaseSession, type SessionHost, type SessionWatcher 
 import type { SerializedMessage } from './output/serialized-message.js';
 import type { PushBodies, PushOptions, PushRoute, Session } from './session.js';
 
+/** Who among the members gets a push. */
+export interface BroadcastOptions extends PushOptions {
+  /** Leave this session out: usually the sender. */
+  except?: Session;
+  /** Send only to the sessions for which this returns true. */
+  filter?: (session: Session) => boolean;
+}
+
 /**
  * A set of sessions to push to, in the order added. A session leaves by itself when it closes, before
  * `onSessionClosed` runs. Its members keep a group alive, so `clear` one that you are done with.
@@ -48,42 +56,24 @@ export class Group implements Iterable<Session> {
     return this.#members.values();
   }
 
-  /** Pushes to every member, or to those that `except` and `filter` leave. The body is serialized once. */
+  /** Pushes to every member, or to those that `except` and `filter` leave. The body is serialized once, or never if nobody gets it. */
   broadcast<Route extends PushRoute>(
     route: Route,
     body: PushBodies[Route],
     options?: BroadcastOptions,
   ): void {
-    broadcast(this.#members, route, body, options);
-  }
-}
-
-/** Who among the members gets a push. */
-export interface BroadcastOptions extends PushOptions {
-  /** Leave this session out: usually the sender. */
-  except?: Session;
-  /** Send only to the sessions for which this returns true. */
-  filter?: (session: Session) => boolean;
-}
-
-/** Pushes to many sessions. The body is serialized once, and not at all if nobody gets it. */
-export function broadcast(
-  sessions: Iterable<BaseSession>,
-  route: string,
-  body: unknown,
-  options: BroadcastOptions | undefined,
-): void {
-  const except = options?.except;
-  const filter = options?.filter;
-  let host: SessionHost | undefined;
-  let message: SerializedMessage | undefined;
-  for (const session of sessions) {
-    if (session === except || (filter && !filter(session))) continue;
-    // A group belongs to no app, so its members may come from several, each with its own serializer and hooks.
-    if (session.host !== host || !message) {
-      host = session.host;
-      message = host.composer.push(route, body, undefined, options);
+    const except = options?.except;
+    const filter = options?.filter;
+    let host: SessionHost | undefined;
+    let message: SerializedMessage | undefined;
+    for (const session of this.#members) {
+      if (session === except || (filter && !filter(session))) continue;
+      // A group belongs to no app, so its members may come from several, each with its own serializer and hooks.
+      if (session.host !== host || !message) {
+        host = session.host;
+        message = host.composer.push(route, body, undefined, options);
+      }
+      session.send(message);
     }
-    session.send(message);
   }
 }

@@ -64,7 +64,7 @@ export class RateLimiter {
  * server as much as a message, and the session's own limiter never sees it.
  */
 export class FrameLimiter {
-  /** Small frames since the last verdict, less the packets. */
+  /** Small frames since the last check, less the packets. */
   count = 0;
   readonly #limiter: RateLimiter;
 
@@ -73,7 +73,7 @@ export class FrameLimiter {
   }
 
   /** Returns an error if they are a flood. */
-  judge(now: number): GameError | undefined {
+  check(now: number): GameError | undefined {
     for (; this.count > 0; this.count--) this.#limiter.take(now);
     this.count = 0;
     return this.#limiter.flooded ? this.#limiter.error() : undefined;

@@ -219,7 +219,7 @@ class SharedPort {
  * Shows a socket's first bytes to `inspect`, more each time, until it says how many of them it consumed.
  * The rest are put back and `then` runs, with the socket paused.
  */
-export function peek(
+function peek(
   socket: Socket,
   inspect: (bytes: Buffer) => number | undefined,
   then: (first: Buffer) => void,

@@ -17,7 +17,7 @@ export interface PendingSocket extends Sleeper {
   readonly leave: () => void;
 }
 
-/** Bounds the number of visitors and the time that they have to show their protocol. */
+/** Bounds the number of pending sockets and the time that they have to show their protocol. */
 export class PendingSockets {
   readonly #byEndpoints = new Map<string, PendingSocket>();
   readonly #count: ConnectionCount;
@@ -64,7 +64,7 @@ export class PendingSockets {
     return pending;
   }
 
-  /** The visitor behind a socket, or behind the TLS socket that wraps it. */
+  /** Finds the entry of a socket, or of the TLS socket that wraps it. */
   find(socket: Socket): PendingSocket | undefined {
     return this.#byEndpoints.get(endpointsOf(socket));
   }

@@ -16,7 +16,7 @@ import { describe, expect, test } from 'vitest';
 import { encodeProtobufError } from '../../src/codec/body/error-body.js';
 import { escapeAstral, parseUntrustedBody } from '../../src/codec/body/json.js';
 import { readText } from '../../src/codec/bytes.js';
-import { RouteCache } from '../../src/codec/framing/message.js';
+import { RouteCache } from '../../src/codec/framing/routes.js';
 import { Replay } from '../../src/codec/replay-buffer.js';
 
 fc.configureGlobal({ seed: 3250, numRuns: 500 });

@@ -10,7 +10,7 @@ import {
   encodeDataPacket,
 } from 'kumquat/codec';
 import { parseUntrustedBody } from '../../src/codec/body/json.js';
-import { RouteCache } from '../../src/codec/framing/message.js';
+import { RouteCache } from '../../src/codec/framing/routes.js';
 import { parseProxyHeader } from '../../src/transport/proxy-protocol.js';
 import { HEARTBEAT, hello, notify, push, request, response } from '../support/raw-client.js';
 import { EMOJI } from '../support/server.js';

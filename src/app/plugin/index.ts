@@ -1,4 +1,4 @@
-// `kumquat/plugin`: all that the bundled plugins take from the core's layers, apart from `kumquat` itself.
+// `kumquat/plugin`. All that it reaches is kept in every release, so it must not grow: see `internal-core.ts`.
 
 // A node and its network.
 export { REPLACED, type Core } from './core.js';

@@ -19,7 +19,7 @@ export function checkKey(key: unknown): asserts key is string {
 class HeldClaim implements ServedClaim {
   readonly calls = new WorkCount();
   '~used' = false;
-  toldReleased = false;
+  releaseHookRan = false;
   state: 'held' | 'releasing' | 'released' | 'lost' = 'held';
 
   constructor(
@@ -91,7 +91,7 @@ export class KeyClaims {
     for (;;) {
       const claim = this.#held.get(name);
       const change = this.#changing.get(name);
-      if (claim?.held && (!change || (claim.state === 'releasing' && !claim.toldReleased))) {
+      if (claim?.held && (!change || (claim.state === 'releasing' && !claim.releaseHookRan))) {
         claim.calls.begin();
         return claim;
       }
@@ -125,7 +125,7 @@ export class KeyClaims {
     for (const [, claim] of claims) claim.state = 'lost';
     for (const call of this.calls.awaiting) if (call.claim?.lost) call.abort(keyLost(call.claim));
     for (const [name, claim] of claims) {
-      if (!this.#changing.has(name)) void this.#change(name, this.#tellReleased(claim));
+      if (!this.#changing.has(name)) void this.#change(name, this.#runReleaseHook(claim));
     }
   }
 
@@ -169,14 +169,14 @@ export class KeyClaims {
       await this.#bounded(claim, 'onKeyClaimed', starting);
     } catch (error) {
       // If it only ran past its time, what it sets up must still be taken down, unless that would hit a newer claim.
-      starting.then(() => (this.#held.has(name) ? undefined : this.#tellReleased(claim)), ignore);
+      starting.then(() => (this.#held.has(name) ? undefined : this.#runReleaseHook(claim)), ignore);
       this.#held.delete(name);
       claim.state = 'released';
       await arbiter.release(name, claim.fence).catch(ignore);
       throw log.mask(`${service}.onKeyClaimed`, error);
     }
     if (claim.state !== 'lost') return claim;
-    await this.#tellReleased(claim);
+    await this.#runReleaseHook(claim);
     throw keyLost(claim);
   }
 
@@ -189,7 +189,7 @@ export class KeyClaims {
       // Calls that were waiting for the claim start in the next microtasks, and count too.
       do await new Promise((resolve) => setImmediate(resolve)).then(() => this.#endCalls(claim));
       while (claim.calls.size > 0);
-      await this.#tellReleased(claim);
+      await this.#runReleaseHook(claim);
       if (claim.lost) return;
       claim.state = 'released';
       this.#held.delete(name);
@@ -207,9 +207,9 @@ export class KeyClaims {
     await this.calls.runtime.timerWheel.within(claim.calls.idle(), RECHECK_MS, '', '').catch(ignore);
   }
 
-  async #tellReleased(claim: HeldClaim): Promise<void> {
-    if (claim.toldReleased) return;
-    claim.toldReleased = true;
+  async #runReleaseHook(claim: HeldClaim): Promise<void> {
+    if (claim.releaseHookRan) return;
+    claim.releaseHookRan = true;
     await this.#bounded(claim, 'onKeyReleased', this.#hook(claim, 'onKeyReleased')).catch(
       (error: unknown) => {
         this.calls.runtime.log.failure(`${claim.service}.onKeyReleased`, error);

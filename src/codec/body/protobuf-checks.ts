@@ -5,8 +5,8 @@ const MAX_FLOAT = 3.4e38;
 
 type Fields = Record<string, unknown>;
 
-/** What `findLoss` meets and cannot judge. */
-export interface Doubts {
+/** What `findLoss` meets and leaves for its caller to check. */
+export interface FurtherChecks {
   /** The value is a `plainCopy`. */
   readonly plain: boolean;
   /** A nested instance, which protobufjs does not convert, or half of a surrogate pair, which it writes as no UTF-8. */
@@ -16,7 +16,7 @@ export interface Doubts {
 }
 
 /** Finds a field that protobufjs changed or dropped in converting it. */
-export function findLoss(given: object, converted: object, doubts: Doubts): string | undefined {
+export function findLoss(given: object, converted: object, further: FurtherChecks): string | undefined {
   const isMap = Object.getPrototypeOf(converted) === Object.prototype;
   for (const key of Object.keys(given)) {
     const before = (given as Fields)[key];
@@ -27,19 +27,19 @@ export function findLoss(given: object, converted: object, doubts: Doubts): stri
     }
     if (!(key in converted)) return `${key} is not a field`;
     const after = (converted as Fields)[key];
-    if (isMap && /^(-\d+|\d{10,})$/.test(key)) doubts.extreme = true;
-    if (typeof before === 'number' && Math.abs(before) > MAX_FLOAT) doubts.extreme = true;
-    if ((isMap && isTorn(key)) || (typeof before === 'string' && isTorn(before))) doubts.untidy = true;
+    if (isMap && /^(-\d+|\d{10,})$/.test(key)) further.extreme = true;
+    if (typeof before === 'number' && Math.abs(before) > MAX_FLOAT) further.extreme = true;
+    if ((isMap && isTorn(key)) || (typeof before === 'string' && isTorn(before))) further.untidy = true;
     if (Object.is(before, after) || before === after) {
       if (typeof before !== 'object' || before instanceof Uint8Array || isLong(before)) continue;
-      if (doubts.plain) return `${key} must be a Uint8Array`;
-      doubts.untidy = true;
+      if (further.plain) return `${key} must be a Uint8Array`;
+      further.untidy = true;
     } else if (isLong(after)) {
       const exact = typeof before !== 'number' || Number.isSafeInteger(before);
       if (!exact || String(before as bigint) !== after.toString())
         return `${key} is not an exact 64-bit integer`;
     } else if (hasFields(before) && typeof after === 'object' && after !== null) {
-      const loss = findLoss(before, after, doubts);
+      const loss = findLoss(before, after, further);
       if (loss) return `${key}.${loss}`;
     } else if (![before, after].every(isNoBytes)) {
       return `${key} cannot hold this ${typeof before}`;

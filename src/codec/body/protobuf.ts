@@ -1,5 +1,5 @@
 import { GameError, messageOf } from '../errors.js';
-import { findLoss, findOverflow, hasFields, plainCopy, type Doubts } from './protobuf-checks.js';
+import { findLoss, findOverflow, hasFields, plainCopy, type FurtherChecks } from './protobuf-checks.js';
 
 /** A protobufjs message type: a `Type` from a `.proto` file, or a class that `pbjs` generated. */
 export interface ProtobufType {
@@ -32,13 +32,13 @@ export function encodeProtobuf(type: ProtobufType, value: unknown): Uint8Array {
 
 /** Returns nothing for a value that has to be made plain first. */
 function encodeChecked(type: ProtobufType, given: object, plain = false): Uint8Array | undefined {
-  const doubts: Doubts = { plain, untidy: false, extreme: false };
+  const further: FurtherChecks = { plain, untidy: false, extreme: false };
   const message = type.fromObject(given as never);
-  const problem = findLoss(given, message, doubts) ?? type.verify(message as never);
+  const problem = findLoss(given, message, further) ?? type.verify(message as never);
   if (problem) throw new Error(problem);
-  if (doubts.untidy && !plain) return undefined;
+  if (further.untidy && !plain) return undefined;
   const bytes = type.encode(message as never).finish();
-  const overflow = doubts.extreme && findOverflow(given, decodeProtobuf(type, bytes));
+  const overflow = further.extreme && findOverflow(given, decodeProtobuf(type, bytes));
   if (overflow) throw new Error(overflow);
   return bytes;
 }

@@ -1,4 +1,4 @@
-import { NO_BYTES, type Payload } from '../bytes.js';
+import { NO_BYTES, expectBytes, type Payload } from '../bytes.js';
 import { parseBody, stringifyBody } from './json.js';
 import { decodeProtobuf, encodeProtobuf, type ProtobufType } from './protobuf.js';
 
@@ -52,9 +52,4 @@ export function bodyFormat(serializer: SerializerOption, type?: ProtobufType): B
       expectBytes(serializer.encode(value, type), `What serializer "${serializer.name}" returns`),
     decode: (bytes) => serializer.decode(bytes, type),
   };
-}
-
-export function expectBytes(value: unknown, what: string): Uint8Array {
-  if (value instanceof Uint8Array) return value;
-  throw new TypeError(`${what} must be a Uint8Array`);
 }

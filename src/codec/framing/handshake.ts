@@ -15,7 +15,7 @@ export interface ResumeRequest {
 }
 
 /** The JSON body of a heartbeat between two ends that have the extensions. */
-export interface Beat {
+export interface HeartbeatBody {
   /** How many data packets the sender has received in all. */
   ack?: number;
   /** The server's clock. The client answers at once with an empty heartbeat. */

@@ -9,6 +9,7 @@ import {
 } from '../bytes.js';
 import { GameError } from '../errors.js';
 import { PACKET_HEADER_BYTES, PacketType, allocatePacket, type Packet } from './packet.js';
+import { MAX_ROUTE_BYTES, type RouteCache } from './routes.js';
 
 /** What a data packet carries. */
 export const MessageType = { Request: 0, Notify: 1, Response: 2, Push: 3 } as const;
@@ -24,8 +25,6 @@ const EXTENSION_SHIFT = 6;
 /** A response that is not its call's last. */
 export const Interim = { Progress: 1, Item: 2, BytesItem: 3 } as const;
 export type Interim = (typeof Interim)[keyof typeof Interim];
-
-export const MAX_ROUTE_BYTES = 255;
 
 /** The body of a data packet. */
 export interface Message<Body extends Payload = Uint8Array> {
@@ -130,31 +129,4 @@ export function decodeMessage(packet: Packet, routes?: RouteCache): Message {
     interim,
     options,
   };
-}
-
-const SLOTS = 512;
-
-/**
- * Remembers the text of recent routes. That saves decoding it again, and hashing it again for each lookup.
- * Its size is fixed: a new route takes the slot of an old one.
- */
-export class RouteCache {
-  readonly #routes = Array.from({ length: SLOTS }, () => '');
-
-  read(bytes: Uint8Array, start: number, length: number): string {
-    let hash = 0;
-    for (let i = 0; i < length; i++) hash = (Math.imul(hash, 31) + bytes[start + i]!) | 0;
-    const slot = hash & (SLOTS - 1);
-
-    const known = this.#routes[slot]!;
-    if (known.length === length) {
-      let same = 0;
-      while (same < length && known.charCodeAt(same) === bytes[start + same]) same++;
-      if (same === length) return known;
-    }
-    const route = readText(bytes.subarray(start, start + length));
-    // Only in ASCII is a character a byte, which the comparison above relies on.
-    if (route.length === length) this.#routes[slot] = route;
-    return route;
-  }
 }

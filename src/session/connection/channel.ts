@@ -9,8 +9,9 @@ import type { Runtime } from '../../runtime/runtime.js';
 import type { Sleeper } from '../../runtime/timer-wheel.js';
 import type { Connection, Receiver } from '../../transport/transport.js';
 import { unlessNegligible, type BufferBudget, type BufferHolder } from '../memory/buffer-budget.js';
+import { WriteBurst } from '../memory/write-burst.js';
 import { FrameLimiter } from '../rate-limiter.js';
-import { Burst, Outbox, type Flusher, type OutboxOwner } from './outbox.js';
+import { Outbox, type Flusher, type OutboxOwner } from './outbox.js';
 
 const DISCONNECTED: CloseReason = { code: 'DISCONNECTED', message: 'The connection was closed' };
 
@@ -33,7 +34,7 @@ export interface ChannelReader {
   onVacated?(): void;
 }
 
-/** A session. Its channel counts against the limits on connections until its work has ended, also after the close. */
+/** The session of a channel. The channel counts against the limits on connections until its work has ended, also after the close. */
 export interface ChannelSession extends ChannelReader {
   readonly work: WorkCount;
   readonly '~openings'?: number;
@@ -66,7 +67,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   #session: ChannelSession | undefined;
   #frameBytes = 0;
   #frameLimiter: FrameLimiter | undefined;
-  #burst: Burst | undefined;
+  #burst: WriteBurst | undefined;
   #held = false;
   #paused = false;
   #inRead = false;
@@ -118,7 +119,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     this.connection.open(this);
   }
 
-  /** The handshake is over: `tenant` takes over, with the full packet limit, and held output flows. */
+  /** The handshake is over: `session` takes over, with the full packet limit, and held output flows. */
   establish(session: ChannelSession): void {
     this.#reader = this.#session = session;
     this.established = true;
@@ -160,7 +161,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     if (!this.#inRead) this.#beginRead();
     this.#inRead = false;
     this.#frameBytes = heldBytes + pieces * PIECE_BYTES;
-    if (this.#frameLimiter) this.#judge(this.#frameLimiter);
+    if (this.#frameLimiter) this.#checkFrameRate(this.#frameLimiter);
     if (!this.established && heldBytes > limits.maxHandshakeBytes + FRAME_HEADER_BYTES) {
       this.onError(new GameError('TOO_LARGE', `A frame is over ${nameLimit(limits, 'maxHandshakeBytes')}`));
     }
@@ -169,13 +170,13 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
     this.host.budget.update(this);
   }
 
-  #judge(frames: FrameLimiter): void {
+  #checkFrameRate(frames: FrameLimiter): void {
     if (this.#held && !this.#inputDropped) {
       // While packets wait, it is not known how many the frames have brought.
       if (frames.count > this.host.runtime.limits.messageBurst) this.#pause();
       return;
     }
-    const flood = frames.judge(this.heardAt);
+    const flood = frames.check(this.heardAt);
     if (!flood) return;
     this.onError(flood);
     // A closing connection is read to its end, which a flood does not have.
@@ -212,7 +213,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   }
 
   async #settle(): Promise<void> {
-    // For its hooks the session holds a slot of its own, which newcomers may wait for and are not refused at.
+    // `onSessionOpened` is not waited for: it holds a slot in `SessionSlots`, where new sessions wait and are not refused.
     while (this.#session && this.#session.work.size > (this.#session['~openings'] ?? 0))
       await this.#session.work.idle();
     this.#session = undefined;
@@ -223,7 +224,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   onOutput(unsentBytes: number): void {
     if (unsentBytes === 0 && this.countedBytes === 0) return;
     const { limits, clock } = this.host.runtime;
-    if (unsentBytes > 0) (this.#burst ??= new Burst()).onWritten(this.outbox['~turnBytes'], clock.now());
+    if (unsentBytes > 0) (this.#burst ??= new WriteBurst()).onWritten(this.outbox['~turnBytes'], clock.now());
     if (unsentBytes <= limits.maxUnsentBytes + OUTPUT_HEADER_BYTES) return this.host.budget.update(this);
     this.#dropOutput({
       code: 'SLOW_CONSUMER',

@@ -34,8 +34,8 @@ export interface Handshake {
  */
 export type HandshakeHook = (session: Session, handshake: Handshake) => unknown;
 
-/** What a handshake settles. */
-export interface HandshakeRequest {
+/** A client's handshake, and how the server will treat that client. */
+export interface ParsedHandshake {
   readonly handshake: Handshake;
   readonly client: ClientInfo;
   readonly dialect: Dialect;
@@ -52,7 +52,7 @@ function readResume(offer: unknown): ResumeRequest | boolean {
   throw new GameError('BAD_REQUEST', 'A request to resume needs an id, a token and a count');
 }
 
-interface Accepted {
+export interface AcceptedSession {
   readonly id: string;
   readonly dialect: Dialect;
   readonly resumption: Resumption | undefined;
@@ -69,7 +69,7 @@ export class HandshakeCodec {
     private readonly offer: { readonly resumable: boolean; readonly reloadPages: boolean | undefined },
   ) {}
 
-  read(body: Uint8Array, { address, transport, url, headers = {} }: ConnectionInfo): HandshakeRequest {
+  read(body: Uint8Array, { address, transport, url, headers = {} }: ConnectionInfo): ParsedHandshake {
     const hello = parseUntrustedBody(body, this.limits.maxJsonDepth);
     if (!isRecord(hello)) throw new GameError('BAD_REQUEST', 'A handshake must be a JSON object');
     const sys = isRecord(hello.sys) ? hello.sys : {};
@@ -103,7 +103,12 @@ export class HandshakeCodec {
     };
   }
 
-  accept({ id, dialect, resumption }: Accepted, heartbeatMs: number, user: unknown, now: number): Uint8Array {
+  accept(
+    { id, dialect, resumption }: AcceptedSession,
+    heartbeatMs: number,
+    user: unknown,
+    now: number,
+  ): Uint8Array {
     const { maxPacketBytes, resumeWindowMs: windowMs } = this.limits;
     const { compressMinBytes } = this.dialects;
     const resume = resumption && {

@@ -9,17 +9,16 @@ import type { ConnectionInfo } from '../../transport/transport.js';
 import type { SessionWatcher } from '../base-session.js';
 import { ClientSession, type ClientSessionHost } from '../client-session.js';
 import { tryAgain } from '../resume/dropped-sessions.js';
-import { Resumption } from '../resume/resumption.js';
+import { Resumption, describeRefusedResume } from '../resume/resumption.js';
 import { kickPacket, type Channel, type ChannelReader } from './channel.js';
 import {
   encodeRefusal,
+  type AcceptedSession,
   type HandshakeCodec,
   type HandshakeHook,
-  type HandshakeRequest,
+  type ParsedHandshake,
 } from './handshake-codec.js';
 import type { SessionSlots } from './session-slots.js';
-
-const RESUMING = 'Resuming';
 
 /** What a handshake needs from its app. */
 export interface HandshakerHost extends ClientSessionHost {
@@ -29,7 +28,7 @@ export interface HandshakerHost extends ClientSessionHost {
   /** Finds a session here or brings it from another gate. Throws or rejects if it cannot be resumed. */
   findSession(request: ResumeRequest): Awaitable<ClientSession>;
   /** Throws or rejects to refuse the connection. */
-  screen(info: ConnectionInfo): Awaitable<void>;
+  runConnectionHooks(info: ConnectionInfo): Awaitable<void>;
 }
 
 /** Takes one connection through the connection hooks and the handshake, then hands it to its session. */
@@ -57,7 +56,7 @@ export class Handshaker implements ChannelReader, SessionWatcher, Sleeper {
     this.channel.hold();
     this.channel.open(this);
     if (refusal) this.#refuse(refusal);
-    else this.#runHook('A connection hook', () => this.host.screen(this.info), ignore);
+    else this.#runStep('A connection hook', () => this.host.runConnectionHooks(this.info), ignore);
   }
 
   onPacket(packet: Packet, now: number): void {
@@ -92,13 +91,14 @@ export class Handshaker implements ChannelReader, SessionWatcher, Sleeper {
   }
 
   onSessionEnded(_session: unknown, reason: CloseReason): void {
-    if (!this.#accepted) this.#refuse(new GameError(reason.code, reason.message), 'Its session was ended');
+    if (!this.#accepted)
+      this.#refuse(new GameError(reason.code, reason.message), 'Refused a client: Its session was ended');
     else if (!this.#session!['~awaitsAck']) this.#finish();
   }
 
   wake(now: number): void {
     const { timerWheel, limits } = this.host.runtime;
-    // The verdict waits for the next step, which comes after the sockets have been read.
+    // The timeout waits for the wheel's next step, so that data which has arrived is read first.
     if (!this.#overdue) timerWheel.wakeAt(this, now);
     else
       this.channel.onError(
@@ -107,16 +107,17 @@ export class Handshaker implements ChannelReader, SessionWatcher, Sleeper {
     this.#overdue = true;
   }
 
-  #onHandshake(terms: HandshakeRequest): void {
+  #onHandshake(parsed: ParsedHandshake): void {
     const { host, channel } = this;
-    const { resume, client, dialect } = terms;
+    const { resume, client, dialect } = parsed;
     channel.hold();
     // The token stands for the handshake that opened the session, so the hook is not asked again.
     if (typeof resume === 'object')
-      return this.#runHook(
-        RESUMING,
+      return this.#runStep(
+        'Resuming',
         () => this.#find(resume),
-        (found) => this.#resume(found as ClientSession | SessionEnded, resume, terms),
+        (found) => this.#resume(found as ClientSession | SessionEnded, resume, parsed),
+        describeRefusedResume,
       );
     if (this.newSessionRefusal) return this.#refuse(this.newSessionRefusal);
     const session = new ClientSession(
@@ -128,11 +129,11 @@ export class Handshaker implements ChannelReader, SessionWatcher, Sleeper {
       channel,
     );
     this.#watch(session);
-    this.#runHook(
+    this.#runStep(
       'The handshake hook',
-      () => host.slots.admit(channel, () => this.#over || host.handshakeHook?.(session, terms.handshake)),
+      () => host.slots.admit(channel, () => this.#over || host.handshakeHook?.(session, parsed.handshake)),
       (user) => {
-        this.#accept(session, terms, user);
+        this.#accept(session, parsed, user);
         if (!session.closeReason) session.open();
       },
     );
@@ -151,21 +152,21 @@ export class Handshaker implements ChannelReader, SessionWatcher, Sleeper {
     }
   }
 
-  #resume(found: ClientSession | SessionEnded, request: ResumeRequest, terms: HandshakeRequest): void {
-    if (found instanceof SessionEnded) return this.#sendLastOutput(found, request, terms);
+  #resume(found: ClientSession | SessionEnded, request: ResumeRequest, parsed: ParsedHandshake): void {
+    if (found instanceof SessionEnded) return this.#sendLastOutput(found, request, parsed);
     // It may have moved on, or ended, while this waited. The next attempt finds out which.
     if (found['~state'] !== 'local') throw tryAgain('it has just moved or ended');
-    found.resume(this.channel, terms.client, request);
+    found.resume(this.channel, parsed.client, request);
     this.#watch(found);
-    this.#accept(found, terms, undefined);
+    this.#accept(found, parsed, undefined);
   }
 
   /** To the client this is a resume like any other, and then a kick. */
-  #sendLastOutput(ended: SessionEnded, { id, token }: ResumeRequest, terms: HandshakeRequest): void {
+  #sendLastOutput(ended: SessionEnded, { id, token }: ResumeRequest, parsed: ParsedHandshake): void {
     const { received, missed, code, message } = ended;
     const resumption = new Resumption({ token, nextToken: undefined, received, first: 0, acknowledged: 0 });
     this.#kick = kickPacket({ code, message });
-    this.#accept({ id, dialect: terms.dialect, resumption }, terms, undefined);
+    this.#accept({ id, dialect: parsed.dialect, resumption }, parsed, undefined);
     for (const packet of missed) this.channel.send(packet);
   }
 
@@ -174,25 +175,24 @@ export class Handshaker implements ChannelReader, SessionWatcher, Sleeper {
     session.watch(this);
   }
 
-  #accept(
-    session: Parameters<HandshakeCodec['accept']>[0],
-    { heartbeatMs }: HandshakeRequest,
-    user: unknown,
-  ): void {
+  #accept(session: AcceptedSession, { heartbeatMs }: ParsedHandshake, user: unknown): void {
     const at = this.host.runtime.clock.now();
     const reply = this.host.handshakeCodec.accept(session, heartbeatMs, user, at);
     this.#accepted = { heartbeatMs, at };
     this.channel.outbox.writeNow(reply);
   }
 
-  /** Asks game code, with the channel held, and reads on if it agrees. */
-  #runHook(what: string, ask: () => unknown, onAgreed: (result: unknown) => void): void {
-    const refuse = (error: unknown): void => {
-      // A game's own message may quote the token that it refuses, so it stays out of the log.
-      this.#refuse(
-        this.host.runtime.log.mask(what, error, { address: this.info.address }),
-        what === RESUMING ? 'Its session could not be resumed' : `${what} said no`,
-      );
+  /** Runs a step that may be async, with the channel held, and reads on unless the step throws. */
+  #runStep(
+    what: string,
+    step: () => unknown,
+    onAgreed: (result: unknown) => void,
+    // A game's own message may quote the token that it refuses, so it stays out of the log.
+    describe = (_error: GameError): string => `Refused a client: ${what} threw an error`,
+  ): void {
+    const refuse = (thrown: unknown): void => {
+      const error = this.host.runtime.log.mask(what, thrown, { address: this.info.address });
+      this.#refuse(error, describe(error));
     };
     const agree = (result: unknown): void => {
       if (this.#over) return;
@@ -200,7 +200,7 @@ export class Handshaker implements ChannelReader, SessionWatcher, Sleeper {
       if (!this.#over) this.channel.proceed();
     };
     try {
-      const result = ask();
+      const result = step();
       if (isThenable(result)) Promise.resolve(result).then(agree).catch(refuse);
       else agree(result);
     } catch (error) {
@@ -208,7 +208,7 @@ export class Handshaker implements ChannelReader, SessionWatcher, Sleeper {
     }
   }
 
-  #refuse(error: GameError, logged = error.message): void {
+  #refuse(error: GameError, logged = `Refused a client: ${error.message}`): void {
     if (this.#over) return;
     this.#finish();
     const { code, message } = error;
@@ -216,7 +216,7 @@ export class Handshaker implements ChannelReader, SessionWatcher, Sleeper {
     if (code === 'DISCONNECTED') return this.channel.close();
     const { log, meter } = this.host.runtime;
     meter?.onRefusal('connection', code);
-    log.limited('warn', 'refusal', { address: this.info.address, code }, `Refused a client: ${logged}`);
+    log.limited('warn', 'refusal', { address: this.info.address, code }, logged);
     try {
       this.channel.close(encodeRefusal(error));
     } catch (unsendable) {

@@ -1,4 +1,4 @@
-import type { Beat } from '../../codec/framing/handshake.js';
+import type { HeartbeatBody } from '../../codec/framing/handshake.js';
 import { PacketType, encodePacket } from '../../codec/framing/packet.js';
 import { Heartbeat, type HeartbeatOwner } from '../../runtime/heartbeat.js';
 import { nameLimit } from '../../runtime/limits.js';
@@ -21,7 +21,7 @@ interface AckRequest {
   answersDue: number;
 }
 
-export function beatPacket(beat: Beat): Uint8Array {
+export function beatPacket(beat: HeartbeatBody): Uint8Array {
   return encodePacket(PacketType.Heartbeat, JSON.stringify(beat));
 }
 

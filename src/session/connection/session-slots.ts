@@ -4,7 +4,7 @@ import type { Sleeper } from '../../runtime/timer-wheel.js';
 import { atLimit } from '../../transport/connection-limits.js';
 import type { Channel } from './channel.js';
 
-/** The slots under one limit, and the newcomers that wait for one, in order. */
+/** The slots under one limit, and the connections that wait for one, in order. */
 class Pool {
   taken = 0;
   readonly waiting = new Set<WaitingConnection>();

@@ -1,7 +1,7 @@
 import { nameLimit, type Limits } from '../../runtime/limits.js';
 import type { Sleeper, TimerWheel } from '../../runtime/timer-wheel.js';
-import { BURST_MS, maxBurstBytes } from '../connection/outbox.js';
 import { PART_BYTES, SharedBuffers } from './shared-buffers.js';
+import { BURST_MS, maxBurstBytes } from './write-burst.js';
 
 /** Less than the connection itself takes. Counting it would cost every small async call two changes of a set. */
 export const NEGLIGIBLE_BYTES = 512;
@@ -116,14 +116,14 @@ export class BufferBudget {
   #check(growing?: BufferHolder): void {
     this.#checking = true;
     try {
-      this.#startFrom(this.#relieve(growing));
+      this.#startFrom(this.#freeMemory(growing));
     } finally {
       this.#checking = false;
     }
   }
 
   /** Takes the steps that cost players least first, and returns what is held after them. */
-  #relieve(growing: BufferHolder | undefined): BufferCount {
+  #freeMemory(growing: BufferHolder | undefined): BufferCount {
     const limit = this.limits.maxBufferedBytes;
     let count = this.#count();
     if (count.bytes > limit * ASK) for (const holder of this.#holders) holder['~askForAck']?.();
@@ -191,7 +191,7 @@ interface Part {
 }
 
 /** What a node's holders keep in memory at one moment, with all that they share counted once. */
-export class BufferCount {
+class BufferCount {
   /** Without the next two. */
   bytes = 0;
   burstBytes = 0;

@@ -3,8 +3,7 @@ import { encodeProtobufError } from '../../codec/body/error-body.js';
 import { escapeAstral } from '../../codec/body/json.js';
 import { byteLength, readText } from '../../codec/bytes.js';
 import { encodeDataPacket } from '../../codec/framing/message.js';
-import { withAddress } from '../../codec/framing/route-address.js';
-import { Dictionary } from '../../codec/framing/route-dictionary.js';
+import { Dictionary, withAddress } from '../../codec/framing/routes.js';
 import type { EncodedBody, Encoder, SerializedMessage } from './serialized-message.js';
 
 /** What a client can read. */

@@ -15,10 +15,10 @@ export function tryAgain(why: string): GameError {
 /** The sessions that a client may ask to resume: it bounds those that wait, and remembers why others ended. */
 export class DroppedSessions implements Sleeper {
   sweepSlot: Set<Sleeper> | undefined;
-  /** Oldest first. */
+  /** Those whose clients are away, oldest first. */
   readonly #waiting = new Set<ClientSession>();
   /** A client that missed its kick is told of it, and does not take it for an accident and log in again. */
-  readonly #ended = new Map<string, EndedSession>();
+  readonly ended = new Map<string, EndedSession>();
   #stopped = false;
 
   constructor(
@@ -51,16 +51,12 @@ export class DroppedSessions implements Sleeper {
     this.#keep(id, new EndedSession(session, reason, this.runtime.clock.now(), this.budget));
   }
 
-  get ended(): ReadonlyMap<string, EndedSession> {
-    return this.#ended;
-  }
-
   #keep(id: string, ended: EndedSession): void {
     if (ended.reason.code === 'DISCONNECTED' || this.#stopped) return ended.forgetOutput();
     this.#forget(id);
-    this.#ended.set(id, ended);
-    if (this.#ended.size > this.runtime.limits.maxDroppedSessions)
-      this.#forget(this.#ended.keys().next().value!);
+    this.ended.set(id, ended);
+    if (this.ended.size > this.runtime.limits.maxDroppedSessions)
+      this.#forget(this.ended.keys().next().value!);
     if (!this.sweepSlot) this.wake(ended.at);
   }
 
@@ -68,7 +64,7 @@ export class DroppedSessions implements Sleeper {
     const { limits, timerWheel } = this.runtime;
     // A client whose connection has stalled notices only after its heartbeats, and its window starts then.
     const keptMs = limits.resumeWindowMs + (limits.missedHeartbeats + 1) * limits.heartbeatMs;
-    for (const [id, { at }] of this.#ended) {
+    for (const [id, { at }] of this.ended) {
       if (at + keptMs > now) return timerWheel.wakeAt(this, at + keptMs);
       this.#forget(id);
     }
@@ -84,11 +80,12 @@ export class DroppedSessions implements Sleeper {
   find(request: ResumeRequest): ClientSession | undefined {
     const session = this.index.byId.get(request.id);
     if (isGateSession(session)) {
-      if (!session.resumption?.admits(request)) throw sessionLost();
+      if (!session.resumption?.admits(request))
+        throw Object.assign(sessionLost(), { cause: 'the token or the count of packets is wrong' });
       if (session['~state'] === 'moving') throw tryAgain('it is moving to another gate');
       return session;
     }
-    const ended = this.#ended.get(request.id);
+    const ended = this.ended.get(request.id);
     if (!ended || ended.moved || !ended.resumption.hasToken(request.token)) return undefined;
     throw (
       ended.answer(request.received, this.runtime.clock.now()) ?? tryAgain('its last output is not ready')
@@ -97,13 +94,13 @@ export class DroppedSessions implements Sleeper {
 
   /** Whether the session left for another gate so lately that it may not have arrived. */
   hasJustMoved(id: string, withinMs: number): boolean {
-    const ended = this.#ended.get(id);
+    const ended = this.ended.get(id);
     return ended?.moved === true && this.runtime.clock.now() < ended.at + withinMs;
   }
 
   #forget(id: string): void {
-    this.#ended.get(id)?.forgetOutput();
-    this.#ended.delete(id);
+    this.ended.get(id)?.forgetOutput();
+    this.ended.delete(id);
   }
 }
 
@@ -111,7 +108,7 @@ export class DroppedSessions implements Sleeper {
 const HANDSHAKE_MS = 2000;
 
 /** What a gate remembers of a session that has ended or left, for a client that has not heard. */
-export class EndedSession implements BufferHolder {
+class EndedSession implements BufferHolder {
   countedBytes = 0;
   readonly resumption: Resumption;
   /** Its client was connected at the end, so it most likely has the output. */

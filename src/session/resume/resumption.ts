@@ -15,6 +15,16 @@ export function sessionLost(why = 'it has ended, or is not known here'): GameErr
   return new GameError('SESSION_LOST', `The session cannot be resumed: ${why}`);
 }
 
+/** The log says more than the client is told. It leaves out a kick's text, which is the game's own. */
+export function describeRefusedResume({ code, message, metadata, cause }: GameError): string {
+  let why = message.replace(/^The session cannot be resumed( yet)?: /, '');
+  if (metadata?.ended) why = `it had ended with ${code}`;
+  else if (typeof cause === 'string') why = cause;
+  else if (message === sessionLost().message)
+    why = 'no gate has a session with this id and token. Its resume window may have passed';
+  return `Refused to resume a session: ${why}`;
+}
+
 /** Whether the game ended a session on purpose. What it had sent before still has to reach the client. */
 export function isDeliberate({ code }: CloseReason): boolean {
   return code === 'CLOSED' || code === 'KICKED' || code === 'REPLACED';

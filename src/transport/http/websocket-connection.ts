@@ -6,6 +6,11 @@ import { SocketWriter, type Framing, type Scratch } from '../direct-io.js';
 import type { Connection, Receiver } from '../transport.js';
 
 const NORMAL_CLOSURE = 1000;
+const FINAL_BINARY_FRAME = 0x82;
+const FINAL = 0x80;
+const MASKED = 0x80;
+const CONTROL = 0x08;
+const MASK_BYTES = 4;
 
 const BINARY_FRAME: Framing = {
   headerBytes: (bytes) => (bytes < 126 ? 2 : bytes < 65536 ? 4 : 10),
@@ -119,13 +124,6 @@ function describe(error: Error & { code?: string }): GameError {
     ? new GameError('TOO_LARGE', 'A WebSocket frame is over limits.maxPacketBytes')
     : new GameError('BAD_REQUEST', error.message);
 }
-
-export const FINAL_BINARY_FRAME = 0x82;
-
-const FINAL = 0x80;
-const MASKED = 0x80;
-const CONTROL = 0x08;
-const MASK_BYTES = 4;
 
 /**
  * Follows the frames that `ws` is given, to know where they end and how much of them it holds. Between two messages,

@@ -1,6 +1,6 @@
-import { byteLength } from '../bytes.js';
-import { MAX_ROUTE_BYTES } from './message.js';
+import { byteLength, readText } from '../bytes.js';
 
+export const MAX_ROUTE_BYTES = 255;
 const MAX_CODE = 0xffff;
 
 /** Says what is wrong with a route's name, if anything. */
@@ -60,4 +60,47 @@ export class Dictionary {
   toJSON(): Record<string, number> {
     return Object.fromEntries(this.#codes);
   }
+}
+
+const CACHE_SLOTS = 512;
+
+/**
+ * Remembers the text of recent routes. That saves decoding it again, and hashing it again for each lookup.
+ * Its size is fixed: a new route takes the slot of an old one.
+ */
+export class RouteCache {
+  readonly #routes = Array.from({ length: CACHE_SLOTS }, () => '');
+
+  read(bytes: Uint8Array, start: number, length: number): string {
+    let hash = 0;
+    for (let i = 0; i < length; i++) hash = (Math.imul(hash, 31) + bytes[start + i]!) | 0;
+    const slot = hash & (CACHE_SLOTS - 1);
+
+    const known = this.#routes[slot]!;
+    if (known.length === length) {
+      let same = 0;
+      while (same < length && known.charCodeAt(same) === bytes[start + same]) same++;
+      if (same === length) return known;
+    }
+    const route = readText(bytes.subarray(start, start + length));
+    // Only in ASCII is a character a byte, which the comparison above relies on.
+    if (route.length === length) this.#routes[slot] = route;
+    return route;
+  }
+}
+
+// A route can be for one thing among many that share its handlers, such as a room: `@<address>/<route>`.
+// An address begins with the tag of the node that has the thing, so a gate needs no table to find it.
+
+export function withAddress(address: string | undefined, route: string): string {
+  return address === undefined ? route : `@${address}/${route}`;
+}
+
+export function addressOf(route: string): string | undefined {
+  const end = route[0] === '@' ? route.indexOf('/') : -1;
+  return end < 0 ? undefined : route.slice(1, end);
+}
+
+export function withoutAddress(route: string): string {
+  return route[0] === '@' ? route.slice(route.indexOf('/') + 1) : route;
 }
