@@ -35,6 +35,7 @@ export class Race {
     player.view.add(runner);
   }
 
+  /** Removing the runner is right whatever the reason. A forfeit must check the second parameter, `reason`. */
   onLeave(player: Player) {
     this.state.runners.delete(player.id);
   }

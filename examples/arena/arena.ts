@@ -30,6 +30,7 @@ export class Arena {
     this.state.runners.get(player.id)!.away = false;
   }
 
+  /** Removing the runner is right whatever the reason. A forfeit must check the second parameter, `reason`. */
   onLeave(player: Player) {
     this.#world.remove(player.id);
     balanceBots(this.#world, this.room.players.size);
