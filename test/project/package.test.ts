@@ -16,7 +16,7 @@ import { build } from 'esbuild';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { CHROMIUM, openBrowser, screenshot } from '../support/browser.js';
 import { texts } from '../support/chat.js';
-import { PAGES, snippets } from '../support/manual.js';
+import { PAGES, readPage, snippets } from '../support/manual.js';
 import { ROOT, freePort, launch, run } from '../support/processes.js';
 import { program } from '../support/programs.js';
 import { dial, next } from '../support/server.js';
@@ -51,6 +51,27 @@ async function install(name, ...packages) {
   writeFileSync(join(folder, 'package.json'), '{ "type": "module" }');
   await must(folder, 'npm', 'install', '--prefer-offline', ...packages);
   return folder;
+}
+
+/** Does what the tutorial says, in its order, up to the command that starts the server. */
+async function followTutorial(port: number) {
+  const page = readPage('docs/tutorial.md').replaceAll('3250', String(port));
+  const env = { ...process.env, npm_config_prefer_offline: 'true' };
+  let cwd = home;
+  // The first block packs the tarball, which the suite has done.
+  for (const [, language, text] of [...page.matchAll(/```(\w+)\n([^]*?)```/g)].slice(1)) {
+    if (language !== 'sh') {
+      writeFileSync(join(cwd, /^\S+ (\S+)/.exec(text!)![1]!), text!);
+      continue;
+    }
+    for (const line of text!.trim().split('\n')) {
+      const [command, ...words] = line.split(' ');
+      if (command === 'node') return launch(process.execPath, words, { cwd });
+      if (command === 'cd') cwd = join(cwd, words[0]!);
+      else expect(await run(command!, words, { cwd, env }), line).toMatchObject({ code: 0 });
+    }
+  }
+  throw new Error('The tutorial starts no server');
 }
 
 describe.skipIf(!program('git'))('installed outside the checkout', () => {
@@ -113,7 +134,7 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
       const listener = await dial(`tcp://127.0.0.1:${port}`);
       await listener.request('chat.join', { name: 'bob' });
       const heard = next(listener, 'onMessage');
-      await must(cwd, process.execPath, ...entry('client'));
+      expect(await must(cwd, process.execPath, ...entry('client'))).toBe('ada hello\n');
       expect(await heard).toEqual({ from: 'ada', text: 'hello' });
     },
   );
@@ -246,6 +267,66 @@ describe.skipIf(!program('git'))('installed outside the checkout', () => {
       const words = ['bench', url, '--clients', '4', '--seconds', '0.3', '--warmup', '0', '--json'];
       const { routes, pushes } = JSON.parse(await must(cwd, 'node_modules/.bin/kumquat', ...words));
       expect([routes.map(({ route }) => route), pushes > 0]).toEqual([['race.tap'], true]);
+    },
+    240_000,
+  );
+
+  test.skipIf(!CHROMIUM)(
+    'the tutorial leads to a game for two browsers, in which a quitter loses and a shutdown is no forfeit',
+    async () => {
+      const port = await freePort();
+      const server = await followTutorial(port);
+      const [url] = await server.printed(/http:\S+(?= in two windows)/);
+      const { open, errors } = await openBrowser();
+      const cell = (page, index) => page.locator('#board button').nth(index);
+      const status = (page) => texts(page, '#status');
+      const openWindow = () => open(url, { viewport: { width: 260, height: 350 } });
+      async function move(page, index, mark) {
+        await status(page).toEqual([`Your move, ${mark}`]);
+        await cell(page, index).click();
+        await expect.poll(() => cell(page, index).textContent()).toBe(mark);
+      }
+      async function startMatch(first, second) {
+        await first.reload();
+        await status(first).toEqual(['Waiting for an opponent']);
+        const joined = second ? await second.reload().then(() => second) : await openWindow();
+        await status(first).toEqual(['Your move, X']);
+        await status(joined).toEqual(['Waiting for X']);
+        return joined;
+      }
+
+      const x = await openWindow();
+      await status(x).toEqual(['Waiting for an opponent']);
+      const o = await openWindow();
+      await cell(o, 0).click();
+      await texts(o, '#error').toEqual(['It is not your move']);
+      await move(x, 4, 'X');
+      await move(o, 1, 'O');
+      await move(x, 0, 'X');
+      await texts(o, '#board button').toEqual(['X', 'O', '', '', 'X', '', '', '', '']);
+      await screenshot(x, 'tutorial-x');
+      await screenshot(o, 'tutorial-o');
+      await move(o, 2, 'O');
+      await move(x, 8, 'X');
+      for (const page of [x, o]) await status(page).toEqual(['X wins']);
+
+      await startMatch(x, o);
+      await x.click('#quit');
+      await status(x).toEqual(['You quit']);
+      await status(o).toEqual(['X quit, so O wins']);
+
+      await startMatch(x, o);
+      await o.close({ runBeforeUnload: true });
+      await status(x).toEqual(['O quit, so X wins']);
+
+      const newcomer = await startMatch(x, undefined);
+      server.child.kill('SIGINT');
+      expect(await server.exited).toEqual([0, null]);
+      for (const page of [x, newcomer]) await status(page).toEqual(['No result (SHUTDOWN)']);
+      expect(server.output()).toBe(
+        `Open ${url} in two windows\nX wins\nX quit, so O wins\nO quit, so X wins\n`,
+      );
+      expect(errors).toEqual([]);
     },
     240_000,
   );
