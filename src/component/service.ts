@@ -20,7 +20,7 @@ import type { Endpoint, RemoteEndpoint } from './endpoint.js';
 import { HandlerEndpoint } from './handler-endpoint.js';
 
 /** The methods that the app calls by name. None can also be a route. */
-export const LIFECYCLE_METHODS = [
+const LIFECYCLE_METHODS = [
   'init',
   'afterInit',
   'beforeShutdown',
