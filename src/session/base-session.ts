@@ -4,7 +4,7 @@ import { Mailbox } from '../runtime/mailbox.js';
 import { WorkCount, handled } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Call, Respondable, SessionCall } from './call.js';
-import type { BufferBudget } from './memory/buffer-budget.js';
+import type { BufferBudget, BufferHolder } from './memory/buffer-budget.js';
 import type { SerializedMessage } from './output/serialized-message.js';
 import { WaitingOutput, type OutputOwner } from './output/waiting-output.js';
 import type { ClientInfo, DataFields, PushOptions, Session } from './session.js';
@@ -90,7 +90,8 @@ export abstract class BaseSession implements Session {
   #watchers: Set<SessionWatcher> | undefined;
   #invocations = 0;
   #transmitting = false;
-  protected waiting: WaitingOutput | undefined;
+  /** Its members for the budget are not for subclasses. */
+  protected waiting: Omit<WaitingOutput, keyof BufferHolder> | undefined;
 
   constructor(
     readonly host: SessionHost,
