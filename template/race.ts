@@ -35,7 +35,7 @@ export class Race {
     player.view.add(runner);
   }
 
-  /** Removing the runner is right whatever the reason. A forfeit must check the second parameter, `reason`. */
+  /** This also runs at a deploy. To punish quitters, add the parameter `reason` and check its code. */
   onLeave(player: Player) {
     this.state.runners.delete(player.id);
   }

@@ -30,7 +30,7 @@ export class Arena {
     this.state.runners.get(player.id)!.away = false;
   }
 
-  /** Removing the runner is right whatever the reason. A forfeit must check the second parameter, `reason`. */
+  /** This also runs at a deploy. To punish quitters, add the parameter `reason` and check its code. */
   onLeave(player: Player) {
     this.#world.remove(player.id);
     balanceBots(this.#world, this.room.players.size);

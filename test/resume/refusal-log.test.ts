@@ -28,5 +28,5 @@ test("the log names the hook that refused a client, and leaves out the game's me
   const handshake = () => Promise.reject(new GameError('UNAUTHENTICATED', 'Token abc is not valid'));
   const { port, logs } = await serve({ handshake });
   await (await rawSocket(port)).greet();
-  expect(refusals(logs)).toEqual(['Refused a client: The handshake hook threw an error']);
+  expect(refusals(logs)).toEqual(['Refused a client: The handshake hook answered UNAUTHENTICATED']);
 });

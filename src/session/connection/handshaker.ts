@@ -188,7 +188,7 @@ export class Handshaker implements ChannelReader, SessionWatcher, Sleeper {
     step: () => unknown,
     onAgreed: (result: unknown) => void,
     // A game's own message may quote the token that it refuses, so it stays out of the log.
-    describe = (_error: GameError): string => `Refused a client: ${what} threw an error`,
+    describe = ({ code }: GameError): string => `Refused a client: ${what} answered ${code}`,
   ): void {
     const refuse = (thrown: unknown): void => {
       const error = this.host.runtime.log.mask(what, thrown, { address: this.info.address });
