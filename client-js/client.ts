@@ -1,18 +1,20 @@
 import { GameError, type CloseReason } from '../src/codec/errors.js';
 import { MessageType, type Message } from '../src/codec/framing/message.js';
-import { Calls, toGameError } from './calls.js';
+import { ResumableConnection } from './connection/resumable-connection.js';
+import type { Dial } from './connection/socket.js';
+import { reloadWhenBack } from './dev-reload.js';
 import { Emitter } from './emitter.js';
-import { reloadWhenBack } from './reload.js';
-import { Sequence, andThen, attempt } from './sequence.js';
-import type { Settings } from './settings.js';
-import { Tether } from './tether.js';
-import { Translator } from './translator.js';
+import { MessageCodec } from './message-codec.js';
+import { OutgoingCalls, toGameError } from './outgoing-calls.js';
+import { SerialQueue, andThen, attempt } from './serial-queue.js';
+import { settingsOf, type Settings } from './settings.js';
 import type {
   AnyApi,
   Api,
   BodyAnd,
   ClientEvents,
   ClientStatus,
+  ConnectOptions,
   EventName,
   EventValue,
   Input,
@@ -38,16 +40,19 @@ function disconnected({ code, message }: CloseReason): GameError {
 
 const CLOSED: CloseReason = { code: 'CLOSED', message: 'Closed by the client' };
 
-/** Sees pushes and errors before the listeners do, and returns true for those that it takes. */
-export interface Tap {
+/** Sees pushes and errors before the client's listeners do. Returning true hides one from the listeners. */
+export interface PushInterceptor {
   onPush(route: string, body: unknown): boolean;
   onError(route: string, error: GameError): boolean;
 }
 
 /** A session with a server. `connect` makes one. */
 export class Client<Server extends AnyApi = Api> {
-  /** These two are for `kumquat/client/room`, and no part of the API. */
-  '~tap': Tap | undefined;
+  /**
+   * These two are for `kumquat/client/room`, and no part of the API. A page may bundle that module apart from the
+   * script-tag client, even at another version, so they cannot be private and their names must not change.
+   */
+  '~tap': PushInterceptor | undefined;
   readonly '~clock': Settings['clock'];
   /** Only carries the types. */
   declare readonly '~events'?: { [Name in EventName<Server>]: EventValue<Server, Name> };
@@ -58,10 +63,10 @@ export class Client<Server extends AnyApi = Api> {
   readonly #settings: Settings;
   readonly #emitter = new Emitter();
   /** Messages and changes of status, in the order that they happened. */
-  readonly #inbound = new Sequence();
-  #tether!: Tether;
-  #calls!: Calls;
-  #translator!: Translator;
+  readonly #inbound = new SerialQueue();
+  #connection!: ResumableConnection;
+  #calls!: OutgoingCalls;
+  #codec!: MessageCodec;
   #justReplied = false;
   #reloads = false;
 
@@ -75,12 +80,12 @@ export class Client<Server extends AnyApi = Api> {
 
   /** The round-trip time, from the handshake and then from each heartbeat of a Kumquat server. */
   get rttMs(): number {
-    return this.#tether.rttMs;
+    return this.#connection.rttMs;
   }
 
   /** Add this to `Date.now()` for the time on a Kumquat server. */
   get clockOffsetMs(): number {
-    return this.#tether.clockOffsetMs;
+    return this.#connection.clockOffsetMs;
   }
 
   get status(): ClientStatus {
@@ -152,23 +157,23 @@ export class Client<Server extends AnyApi = Api> {
 
   /** Ends the session, after sending the calls made so far if it is connected. Unanswered requests reject. */
   close(): Promise<void> {
-    this.#calls.refusal ??= disconnected(CLOSED);
-    this.#calls.outbound.run(() => this.#tether.close());
-    return this.#tether.closed;
+    this.#calls.closeError ??= disconnected(CLOSED);
+    this.#calls.outbound.run(() => this.#connection.close());
+    return this.#connection.closed;
   }
 
-  #startSession(onOpen: () => void, onRefused: (error: GameError) => void, patienceMs?: number): void {
+  #startSession(onOpen: () => void, onRefused: (error: GameError) => void, retryForMs?: number): void {
     const settings = this.#settings;
     let opened = false;
-    const tether: Tether = new Tether(
+    const connection: ResumableConnection = new ResumableConnection(
       this.#urls,
       settings,
       {
         onOpen: (reply, resumed) =>
           this.#inbound.run(() => {
             if (!resumed) {
-              this.#translator = new Translator(settings, reply);
-              this.#calls = new Calls(settings, this.#translator, tether, (route, error) =>
+              this.#codec = new MessageCodec(settings, reply);
+              this.#calls = new OutgoingCalls(settings, this.#codec, connection, (route, error) =>
                 this.#report(route, error),
               );
               this.#handshakeResult = reply.user;
@@ -183,9 +188,9 @@ export class Client<Server extends AnyApi = Api> {
         onEnd: (error, kicked) =>
           this.#inbound.run(() => (opened ? this.#onEnd(error, kicked) : onRefused(error))),
       },
-      patienceMs,
+      retryForMs,
     );
-    this.#tether = tether;
+    this.#connection = connection;
   }
 
   #receive(message: Message): unknown {
@@ -193,21 +198,21 @@ export class Client<Server extends AnyApi = Api> {
       this.#justReplied = true;
       return this.#calls.receive(message);
     }
-    // Code that awaits a reply runs in a microtask. It goes before the pushes that the server sent after it.
-    if (!this.#justReplied) return this.#hear(message);
+    // Code that awaits a reply runs in a microtask. Wait one, so that it runs before the pushes that followed the reply.
+    if (!this.#justReplied) return this.#receivePush(message);
     this.#justReplied = false;
-    return Promise.resolve().then(() => this.#hear(message));
+    return Promise.resolve().then(() => this.#receivePush(message));
   }
 
-  #hear(message: Message): unknown {
-    const route = this.#translator.routeOf(message);
+  #receivePush(message: Message): unknown {
+    const route = this.#codec.routeOf(message);
     const emit = ([body]: [unknown]): void => {
       if (this['~tap']?.onPush(route, body)) return;
       this.#emit(OWN_EVENTS.includes(route) ? `push:${route}` : route, body);
       this.#emit('push', { route, body });
     };
     return attempt(
-      () => andThen(this.#translator.unpack(route, message), emit),
+      () => andThen(this.#codec.decode(route, message), emit),
       (error) => this.#report(route, error),
     );
   }
@@ -215,16 +220,17 @@ export class Client<Server extends AnyApi = Api> {
   #onEnd(error: GameError, kicked: boolean): void {
     const { onSessionLost } = this.#settings;
     const reloads = this.#reloads && (error.code === 'SESSION_LOST' || error.code === 'SHUTDOWN');
-    const again = error.code === 'SESSION_LOST' && onSessionLost && !this.#calls.refusal && !reloads;
+    const startsNewSession =
+      error.code === 'SESSION_LOST' && onSessionLost && !this.#calls.closeError && !reloads;
     if (reloads) reloadWhenBack(this.#urls[0]!, this.#settings);
     this.#calls.failAll(disconnected(error));
-    if (!again) return this.#close(error, kicked);
+    if (!startsNewSession) return this.#close(error, kicked);
     const logIn = (): unknown =>
       attempt(
         () => onSessionLost(error),
         (failure) => this.#report('onSessionLost', failure),
       );
-    this.#startSession(logIn, (refusal) => this.#close(refusal, false), this.#tether.windowMs);
+    this.#startSession(logIn, (refusal) => this.#close(refusal, false), this.#connection.windowMs);
     this.#setStatus('connecting');
   }
 
@@ -250,4 +256,32 @@ export class Client<Server extends AnyApi = Api> {
     if (!this.#emitter.emit('error', { route, error }, console.error))
       console.error('kumquat:', route, error);
   }
+}
+
+/**
+ * Opens a session with a Kumquat, nano, pitaya or Pomelo server. The URL is `ws://` or `wss://`, and in Node
+ * also `tcp://` or `tls://`. A list names several gates, which are tried in turn.
+ * A refusal or a failure to connect rejects with a `GameError`.
+ *
+ * @example
+ * const client = await connect<typeof app>('ws://localhost:3250');
+ * const { online } = await client.request('chat.join', { name: 'ada' });
+ */
+export type Connect = <Server extends AnyApi = Api>(
+  url: string | readonly string[],
+  options?: ConnectOptions,
+) => Promise<Client<Server>>;
+
+export function connectWith(dial: Dial): Connect {
+  return <Server extends AnyApi>(url: string | readonly string[], options: ConnectOptions = {}) =>
+    new Promise<Client<Server>>((resolve, reject) => {
+      const urls = [url].flat();
+      if (urls.length === 0) throw new TypeError('connect needs a URL');
+      const client: Client<Server> = new Client(
+        urls,
+        settingsOf(options, dial),
+        () => resolve(client),
+        reject,
+      );
+    });
 }

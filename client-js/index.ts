@@ -1,5 +1,5 @@
-import { connectWith, type Connect } from './connect.js';
-import { dialBrowser } from './socket.js';
+import { connectWith, type Connect } from './client.js';
+import { dialBrowser } from './connection/socket.js';
 
 export {
   GameError,
@@ -11,7 +11,7 @@ export {
 export type { ProtobufType } from '../src/codec/body/protobuf.js';
 export type { Serializer, SerializerOption } from '../src/codec/body/serializer.js';
 export type { Client } from './client.js';
-export type { Dial, Socket, SocketEvents } from './socket.js';
+export type { Dial, Socket, SocketEvents } from './connection/socket.js';
 export type {
   Api,
   BytesHook,

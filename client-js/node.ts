@@ -1,5 +1,5 @@
-import { connectWith, type Connect } from './connect.js';
-import { dialNode } from './node-socket.js';
+import { connectWith, type Connect } from './client.js';
+import { dialNode } from './connection/node-socket.js';
 
 export { GameError } from '../src/codec/errors.js';
 export type * from './index.js';

@@ -1,5 +1,5 @@
 import { MAX_PACKET_BODY_BYTES } from '../src/codec/framing/packet.js';
-import type { Dial } from './socket.js';
+import type { Dial } from './connection/socket.js';
 import type { ConnectOptions } from './types.js';
 
 const systemClock: NonNullable<ConnectOptions['clock']> = {
@@ -25,7 +25,7 @@ const DEFAULTS = {
 export type Settings = ConnectOptions & typeof DEFAULTS & { dial: Dial };
 
 /** The `typeof` that each option may have. */
-const KINDS: Record<keyof ConnectOptions, string> = {
+const OPTION_TYPES: Record<keyof ConnectOptions, string> = {
   user: 'object',
   version: 'string',
   serializer: 'string or object',
@@ -44,18 +44,18 @@ const KINDS: Record<keyof ConnectOptions, string> = {
   onSessionLost: 'function',
 };
 
-/** Drops the options that are undefined, and throws at one that is unknown or of the wrong kind. */
-export function checked<T extends object>(where: string, options: T, kinds: Record<keyof T, string>): T {
+/** Drops the options that are undefined, and throws at one that is unknown or of the wrong type. */
+export function checkOptions<T extends object>(where: string, options: T, types: Record<keyof T, string>): T {
   const given = Object.entries(options).filter(([, value]) => value !== undefined);
   for (const [name, value] of given) {
-    const kind = Object.hasOwn(kinds, name) && kinds[name as keyof T];
-    if (!kind)
+    const type = Object.hasOwn(types, name) && types[name as keyof T];
+    if (!type)
       throw new TypeError(
-        `${where}: unknown option "${name}". The options are ${Object.keys(kinds).join(', ')}`,
+        `${where}: unknown option "${name}". The options are ${Object.keys(types).join(', ')}`,
       );
-    if (!kind.includes(typeof value) || (kind === 'number' && !(value > 0))) {
+    if (!type.includes(typeof value) || (type === 'number' && !(value > 0))) {
       throw new TypeError(
-        `${where}: option "${name}" must be of type ${kind}${kind === 'number' ? ', above 0' : ''}`,
+        `${where}: option "${name}" must be of type ${type}${type === 'number' ? ', above 0' : ''}`,
       );
     }
   }
@@ -63,10 +63,14 @@ export function checked<T extends object>(where: string, options: T, kinds: Reco
 }
 
 export function settingsOf(options: ConnectOptions, dial: Dial): Settings {
-  const given = checked('connect', options, KINDS);
+  const given = checkOptions('connect', options, OPTION_TYPES);
   for (const [route, format] of Object.entries(given.routes ?? {})) {
-    const kind = 'function or object';
-    checked(`connect: route "${route}"`, format, { input: kind, output: kind, serializer: KINDS.serializer });
+    const type = 'function or object';
+    checkOptions(`connect: route "${route}"`, format, {
+      input: type,
+      output: type,
+      serializer: OPTION_TYPES.serializer,
+    });
   }
   for (const { serializer } of [given, ...Object.values(given.routes ?? {})]) {
     if (typeof serializer === 'string' && !['json', 'protobuf', 'raw'].includes(serializer)) {

@@ -1,7 +1,7 @@
 import type { ProtobufType } from '../src/codec/body/protobuf.js';
 import type { SerializerOption } from '../src/codec/body/serializer.js';
 import type { CloseReason, GameError } from '../src/codec/errors.js';
-import type { Dial } from './socket.js';
+import type { Dial } from './connection/socket.js';
 
 /**
  * The types of a server's routes and pushes. A Kumquat app has them; write them out for any other server.

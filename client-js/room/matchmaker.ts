@@ -9,11 +9,11 @@ import {
   type Welcome,
 } from '../../src/codec/room/room-protocol.js';
 import type { Client } from '../client.js';
-import { checked } from '../settings.js';
+import { checkOptions } from '../settings.js';
 import type { AnyApi } from '../types.js';
-import type { Handle } from './handle.js';
-import { listIn, withTexts } from './reading.js';
-import { Switchboard } from './switchboard.js';
+import type { JoinedRoom } from './joined-room.js';
+import { expectList, expectStrings } from './reply-checks.js';
+import { RoomPushRouter } from './room-push-router.js';
 import type { AnyRooms, Cancellable, Filtered, Joining, StateReader, UntypedRooms } from './types.js';
 
 type TypeOf<Game extends AnyRooms> = keyof Game['~rooms'] & string;
@@ -26,7 +26,7 @@ type TypeOf<Game extends AnyRooms> = keyof Game['~rooms'] & string;
 export type RoomHandle<
   Game extends AnyRooms = UntypedRooms,
   Type extends TypeOf<Game> = TypeOf<Game>,
-> = Handle<Game['~rooms'][Type]>;
+> = JoinedRoom<Game['~rooms'][Type]>;
 
 type Join<Game extends AnyRooms, Before extends unknown[], More> = <Type extends TypeOf<Game>>(
   type: Type,
@@ -41,7 +41,7 @@ export interface Matchmaker<Game extends AnyRooms = UntypedRooms> {
   create: Join<Game, [], { metadata?: RoomFilter; private?: boolean }>;
   /** Joins a room by its id or its code. If the user has a seat there, this takes it back. */
   joinById: Join<Game, [idOrCode: string], unknown>;
-  /** Waits for a match with players of the same filter and a like rating. `signal` leaves the queue. */
+  /** Waits for a match with players of the same filter and a similar rating. `signal` leaves the queue. */
   queue: Join<Game, [], Filtered>;
   /** The rooms that are not private. */
   list(type: TypeOf<Game>, how?: Filtered): Promise<RoomInfo[]>;
@@ -60,9 +60,9 @@ export interface MatchmakerOptions {
   sync?: StateReader;
 }
 
-type How = JoinRequest & Cancellable;
+type CallOptions = JoinRequest & Cancellable;
 
-const KINDS = {
+const OPTION_TYPES = {
   options: 'object, string, number or boolean',
   filter: 'object',
   metadata: 'object',
@@ -73,7 +73,7 @@ const RETRY_MS = 250;
 const MAX_RETRIES = 20;
 
 /**
- * The way into a server's rooms.
+ * Makes the object that creates, joins and lists a server's rooms.
  *
  * @example const room = await matchmaker<typeof game>(client).joinOrCreate('arena');
  */
@@ -83,23 +83,30 @@ export function matchmaker<Game extends AnyRooms = UntypedRooms>(
 ): Matchmaker<Game> {
   const client = anyClient as Client;
   const clock = client['~clock'];
-  const board = (client['~tap'] ??= new Switchboard(client)) as Switchboard;
-  const { sync } = checked('matchmaker', options, { sync: 'object' });
-  board.reader = sync ?? board.reader;
+  const router = (client['~tap'] ??= new RoomPushRouter(client)) as RoomPushRouter;
+  const { sync } = checkOptions('matchmaker', options, { sync: 'object' });
+  router.reader = sync ?? router.reader;
 
-  function read(action: string, type: string, how: How | undefined, ...names: (keyof typeof KINDS)[]): How {
-    board.use(type);
-    const kinds = Object.fromEntries(names.map((name) => [name, KINDS[name]]));
-    return checked(action, how ?? {}, kinds as Record<keyof How, string>);
+  function checkCall(
+    action: string,
+    type: string,
+    how: CallOptions | undefined,
+    ...names: (keyof typeof OPTION_TYPES)[]
+  ): CallOptions {
+    router.use(type);
+    const types = Object.fromEntries(names.map((name) => [name, OPTION_TYPES[name]]));
+    return checkOptions(action, how ?? {}, types as Record<keyof CallOptions, string>);
   }
 
-  const join = (route: string, { signal, ...request }: How): Promise<Handle> =>
-    board.join(() => client.request(route, { ...request, sync: sync?.name }, { signal }) as Promise<Welcome>);
+  const join = (route: string, { signal, ...request }: CallOptions): Promise<JoinedRoom> =>
+    router.join(
+      () => client.request(route, { ...request, sync: sync?.name }, { signal }) as Promise<Welcome>,
+    );
 
   /** Opens a stream again when its node has gone or the session has moved. */
-  async function* persist<Item>(
+  async function* streamWithRetry<Item>(
     route: string,
-    { signal, ...request }: How,
+    { signal, ...request }: CallOptions,
   ): AsyncGenerator<[Item, fresh: boolean]> {
     for (let retries = 0; ; retries++) {
       const openedAt = clock.now();
@@ -113,40 +120,47 @@ export function matchmaker<Game extends AnyRooms = UntypedRooms>(
       } catch (error) {
         if (clock.now() - openedAt > RETRY_MS * MAX_RETRIES) retries = 0;
         const { code } = error as GameError;
-        const passing = code === 'UNAVAILABLE' || (code === 'TIMEOUT' && client.status === 'resuming');
-        if (!passing || retries >= MAX_RETRIES) throw error;
+        const temporary = code === 'UNAVAILABLE' || (code === 'TIMEOUT' && client.status === 'resuming');
+        if (!temporary || retries >= MAX_RETRIES) throw error;
         await new Promise<void>((resolve) => clock.setTimer(resolve, RETRY_MS * (0.5 + Math.random())));
       }
     }
   }
 
-  const roomsAt = async (route: string, request: How): Promise<RoomInfo[]> =>
-    listIn<RoomInfo>(await client.request(route, request), 'rooms');
+  const roomsAt = async (route: string, request: CallOptions): Promise<RoomInfo[]> =>
+    expectList<RoomInfo>(await client.request(route, request), 'rooms');
 
   return {
-    joinOrCreate: async (type: string, how?: How) =>
-      join(`${type}.$joinOrCreate`, read('joinOrCreate', type, how, 'options', 'filter', 'signal')),
-    create: async (type: string, how?: How) =>
-      join(`${type}.$create`, read('create', type, how, 'options', 'metadata', 'private', 'signal')),
-    joinById: async (type: string, id: string, how?: How) =>
-      join(`${type}.$joinById`, { ...read('joinById', type, how, 'options', 'signal'), id }),
-    async queue(type: string, how?: How) {
-      const request = read('queue', type, how, 'options', 'filter', 'signal');
-      for await (const [item] of persist<{ id?: unknown } | null>(`${type}.$queue`, request))
+    joinOrCreate: async (type: string, how?: CallOptions) =>
+      join(`${type}.$joinOrCreate`, checkCall('joinOrCreate', type, how, 'options', 'filter', 'signal')),
+    create: async (type: string, how?: CallOptions) =>
+      join(`${type}.$create`, checkCall('create', type, how, 'options', 'metadata', 'private', 'signal')),
+    joinById: async (type: string, id: string, how?: CallOptions) =>
+      join(`${type}.$joinById`, { ...checkCall('joinById', type, how, 'options', 'signal'), id }),
+    async queue(type: string, how?: CallOptions) {
+      const request = checkCall('queue', type, how, 'options', 'filter', 'signal');
+      for await (const [item] of streamWithRetry<{ id?: unknown } | null>(`${type}.$queue`, request))
         if (typeof item?.id === 'string')
           return join(withAddress(item.id, `${type}.$enter`), { signal: request.signal });
       throw new GameError('INTERNAL', 'The queue ended without a match');
     },
-    list: async (type: string, how?: How) => roomsAt(`${type}.$list`, read('list', type, how, 'filter')),
-    seated: async (type: string) => roomsAt(`${type}.$seated`, read('seated', type, {})),
-    async *watch(type: string, how?: How) {
+    list: async (type: string, how?: CallOptions) =>
+      roomsAt(`${type}.$list`, checkCall('list', type, how, 'filter')),
+    seated: async (type: string) => roomsAt(`${type}.$seated`, checkCall('seated', type, {})),
+    async *watch(type: string, how?: CallOptions) {
       const list = new Map<string, RoomInfo>();
-      const changes = persist<ListChange>(`${type}.$watch`, read('watch', type, how, 'filter', 'signal'));
+      const changes = streamWithRetry<ListChange>(
+        `${type}.$watch`,
+        checkCall('watch', type, how, 'filter', 'signal'),
+      );
       for await (const [change, fresh] of changes) {
-        const [rooms, removed] = [listIn<RoomInfo>(change, 'rooms'), listIn<string>(change, 'removed')];
+        const [rooms, removed] = [
+          expectList<RoomInfo>(change, 'rooms'),
+          expectList<string>(change, 'removed'),
+        ];
         if (fresh) list.clear();
         for (const id of removed) list.delete(id);
-        for (const room of rooms) list.set(withTexts<RoomInfo>(room, 'id').id, room);
+        for (const room of rooms) list.set(expectStrings<RoomInfo>(room, 'id').id, room);
         if (fresh || rooms.length + removed.length > 0) yield [...list.values()];
       }
     },

@@ -8,14 +8,14 @@ export const schemaSync: StateReader = {
   name: 'schema',
   open(description) {
     const decoder = Reflection.decode(description);
-    let known: StateListeners | undefined;
+    let created: StateListeners | undefined;
     // The decoder notes each change only once there are listeners.
-    const listeners = (): StateListeners => (known ??= new StateListeners(decoder));
+    const listeners = (): StateListeners => (created ??= new StateListeners(decoder));
     return {
       state: decoder.state,
       apply(bytes) {
         const changes = decoder.decode(bytes);
-        if (changes) known?.report(changes);
+        if (changes) created?.report(changes);
       },
       onChange: (...parameters) => listeners().add('change', ...parameters),
       onAdd: (...parameters) => listeners().add('add', ...parameters),

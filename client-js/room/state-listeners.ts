@@ -1,5 +1,5 @@
 import { $refId, Schema, type DataChange, type Decoder } from '@colyseus/schema';
-import { KnownItems, type KnownItem } from './known-items.js';
+import { CollectionTracker, listAt, type TrackedItem } from './collection-tracker.js';
 import type { Stop } from './types.js';
 
 type Kind = 'change' | 'add' | 'remove';
@@ -9,7 +9,7 @@ interface Subscription {
   readonly listener: (value: unknown, other: unknown) => void;
   readonly field: WatchedField;
   /** For `add`: the subscriptions that the listener made when it heard of each item. */
-  nested?: WeakMap<KnownItem, Subscription[]>;
+  nested?: WeakMap<TrackedItem, Subscription[]>;
 }
 
 /** One field of one object, as its listeners last heard of it. */
@@ -18,8 +18,8 @@ interface WatchedField {
   readonly name: string;
   readonly subscriptions: Set<Subscription>;
   value: unknown;
-  /** Once somebody listens to its items. */
-  items?: KnownItems;
+  /** Set once the field has an `add` or `remove` listener. */
+  items?: CollectionTracker;
 }
 
 const isObject = (value: unknown): value is object => typeof value === 'object' && value !== null;
@@ -48,14 +48,14 @@ export class StateListeners {
       if (field.value !== undefined) listener(field.value, undefined);
       return stop;
     }
-    field.items ??= new KnownItems(field.value);
+    field.items ??= new CollectionTracker(field.value);
     if (kind === 'add')
-      for (const [key, known] of field.items.entries()) this.#callAdd(subscription, known, key);
+      for (const [key, tracked] of field.items.entries()) this.#callAdd(subscription, tracked, key);
     return stop;
   }
 
   report(changes: readonly DataChange[]): void {
-    // All is worked out before any listener runs: one that is added meanwhile is told of the present state, and no more.
+    // The calls are listed before any is made, so a listener that another one adds gets only the present state.
     const removals: (() => void)[] = [];
     const others: (() => void)[] = [];
     for (const [field, itemChanges] of this.#changedFields(changes)) {
@@ -70,8 +70,8 @@ export class StateListeners {
         others.push(each('change', ({ listener }) => listener(value, previous)));
       for (const [key, { item }] of difference?.removed ?? [])
         removals.push(each('remove', ({ listener }) => listener(item, key)));
-      for (const [key, known] of difference?.added ?? [])
-        others.push(each('add', (subscription) => this.#callAdd(subscription, known, key)));
+      for (const [key, tracked] of difference?.added ?? [])
+        others.push(each('add', (subscription) => this.#callAdd(subscription, tracked, key)));
     }
     // Removals come first, so that an object that moves is not taken off the screen after it was put there.
     for (const call of [...removals, ...others]) call();
@@ -105,36 +105,39 @@ export class StateListeners {
     for (const change of changes) {
       const field = this.#byObject.get(change.ref)?.get(change.field!);
       if (field) {
-        if (!changed.has(field)) changed.set(field, []);
+        listAt(changed, field);
         if (isObject(change.value) && !Schema.isSchema(change.value))
           this.#byCollection.set(change.value, field);
         continue;
       }
       const holder = this.#byCollection.get(this.decoder.root.refs.get(change.refId)!);
-      if (holder) (changed.get(holder) ?? changed.set(holder, []).get(holder)!).push(change);
+      if (holder) listAt(changed, holder).push(change);
     }
     return changed;
   }
 
-  /** An item that is sorted to another index is heard of again. A listener that is added then replaces the last one on that field. */
-  #callAdd(subscription: Subscription, known: KnownItem, key: unknown): void {
+  /**
+   * An `add` listener runs again for an item that is sorted to another index. The listeners that it adds then replace
+   * those that it added for that item before, so that they do not pile up.
+   */
+  #callAdd(subscription: Subscription, tracked: TrackedItem, key: unknown): void {
     const outer = this.#made;
     const made: Subscription[] = (this.#made = []);
-    subscription.listener(known.item, key);
+    subscription.listener(tracked.item, key);
     this.#made = outer;
     if (made.length === 0) return;
     subscription.nested ??= new WeakMap();
-    const kept = (subscription.nested.get(known) ?? []).filter((one) => one.field.subscriptions.has(one));
+    const kept = (subscription.nested.get(tracked) ?? []).filter((one) => one.field.subscriptions.has(one));
     for (const { field, kind } of made) {
       const at = kept.findLastIndex((earlier) => earlier.field === field && earlier.kind === kind);
       if (at >= 0) this.#stopWithNested(kept.splice(at, 1)[0]!);
     }
-    subscription.nested.set(known, [...kept, ...made]);
+    subscription.nested.set(tracked, [...kept, ...made]);
   }
 
   #stopWithNested(subscription: Subscription): void {
     subscription.field.subscriptions.delete(subscription);
-    for (const [, known] of subscription.field.items?.entries() ?? [])
-      for (const nested of subscription.nested?.get(known) ?? []) this.#stopWithNested(nested);
+    for (const [, tracked] of subscription.field.items?.entries() ?? [])
+      for (const nested of subscription.nested?.get(tracked) ?? []) this.#stopWithNested(nested);
   }
 }

@@ -44,7 +44,7 @@ export type Joining<Options, More> =
     : [how: WithOptions<Options> & More];
 
 export interface Filtered {
-  /** The values that fields of the room's metadata must have. A room that this call causes starts with them. */
+  /** The values that fields of the room's metadata must have. If the call has to make a room, they become its metadata. */
   filter?: RoomFilter;
 }
 

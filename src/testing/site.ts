@@ -1,5 +1,5 @@
+import { lost } from '../../client-js/connection/socket.js';
 import type { Dial } from '../../client-js/index.js';
-import { lost } from '../../client-js/socket.js';
 import type { Connection, Transport, TransportHost } from '../app/index.js';
 import type { Links, Wire, WireEvents } from '../cluster/index.js';
 import { concat } from '../codec/bytes.js';

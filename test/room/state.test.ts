@@ -3,7 +3,7 @@ import { Handler } from 'kumquat';
 import { matchmaker } from 'kumquat/client/room';
 import { Room } from 'kumquat/room';
 import { expect, test, vi } from 'vitest';
-import { Handle } from '../../client-js/room/handle.js';
+import { roomControls } from '../../client-js/room/joined-room.js';
 import { Board, Card, Hand, Joker, boardClass } from '../support/board.js';
 import { codeOf, oneProcess } from '../support/rooms.js';
 import { collect, latch, next, range, turn } from '../support/server.js';
@@ -90,8 +90,8 @@ test("in a room with no pace of its own, a handler's changes come before its rep
   const { Game, live } = boardClass({ patchMs: undefined });
   const { lobby } = await (await oneProcess({ game: Game })).player();
   // As in a busy process or a background tab, the first reply comes before the task that follows the join.
-  const release = vi.spyOn(Handle.prototype, '~release').mockImplementationOnce(() => {});
   const room = await lobby.create('game');
+  const release = vi.spyOn(roomControls.get(room)!, 'releaseEvents').mockImplementationOnce(() => {});
   await expect.poll(() => release.mock.calls).toHaveLength(1);
   release.mockRestore();
   for (const run of [({ state }) => state.round++, ({ state }) => turn().then(() => state.round++)]) {

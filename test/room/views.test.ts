@@ -1,7 +1,7 @@
 import { matchmaker } from 'kumquat/client/room';
 import { schemaSync } from 'kumquat/client/schema';
 import { describe, expect, test, vi } from 'vitest';
-import { dialNode } from '../../client-js/node-socket.js';
+import { dialNode } from '../../client-js/connection/node-socket.js';
 import { Card, Joker, Unit, boardClass } from '../support/board.js';
 import { seeded } from '../support/chaos-proxy.js';
 import { SETUPS, inCluster } from '../support/rooms.js';

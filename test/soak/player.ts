@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { GameError, connect } from 'kumquat/client';
 import { matchmaker } from 'kumquat/client/room';
 import { schemaSync } from 'kumquat/client/schema';
-import { dialNode } from '../../client-js/node-socket.js';
+import { dialNode } from '../../client-js/connection/node-socket.js';
 
 const CHANNEL_SIZE = 10;
 const KEYS = 50;

@@ -1,10 +1,10 @@
 import { GameError, type CloseReason } from '../../src/codec/errors.js';
 import { withAddress } from '../../src/codec/framing/route-address.js';
 import { RoomPush, StatePart, type Welcome } from '../../src/codec/room/room-protocol.js';
-import { toGameError } from '../calls.js';
 import type { Client } from '../client.js';
 import { Emitter } from '../emitter.js';
-import { attempt } from '../sequence.js';
+import { toGameError } from '../outgoing-calls.js';
+import { attempt } from '../serial-queue.js';
 import type {
   Api,
   BodyAnd,
@@ -33,8 +33,26 @@ type Of<Room extends RoomApi> = Api<Room['routes'], Room['pushes']>;
 const OWN_EVENTS: readonly string[] = ['leave', 'patch', 'error'] satisfies (keyof RoomEvents)[];
 const LEFT: CloseReason = { code: 'LEFT', message: 'The player left the room' };
 
-/** The class behind `RoomHandle`. */
-export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
+/** What `RoomPushRouter` does to a room. These are kept off the object that the game holds. */
+export interface RoomControls {
+  readonly room: JoinedRoom;
+  receive(route: string, body: unknown): void;
+  /** Emits `error`. */
+  report(route: string, error: unknown): void;
+  /** Emits `leave`, once. */
+  end(reason: CloseReason): void;
+  /** Emits the events that were held back while the join was resolving. */
+  releaseEvents(): void;
+  /** Leaves after a join that nobody waits for. If the user had the seat before, it is kept for them. */
+  undoJoin(): Promise<void>;
+  /** Rejects if the room has gone, or no longer has this player. */
+  checkSeat(): Promise<unknown>;
+}
+
+export const roomControls = new WeakMap<object, RoomControls>();
+
+/** A room that this client is in: its calls, events and state. Programs know its type as `RoomHandle`. */
+export class JoinedRoom<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   readonly id: string;
   readonly type: string;
   /** This player's `id` in the room. */
@@ -45,14 +63,13 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   declare readonly '~events'?: EventsOf<Room>;
   readonly #client: Client;
   readonly #reader: StateReader | undefined;
-  readonly #back: boolean;
   readonly #hasState: boolean;
   readonly #emitter = new Emitter();
   #mirror: StateMirror | undefined;
   #leaveReason: CloseReason | undefined;
   #leaving: Promise<void> | undefined;
-  /** What has come before the code that awaits the join could listen. */
-  #held: (() => void)[] | undefined = [];
+  /** Events wait here until the code that awaits the join has had its turn to add listeners. */
+  #heldEvents: (() => void)[] | undefined = [];
 
   /** Use a join of `matchmaker`. */
   constructor(
@@ -62,12 +79,20 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   ) {
     this.#client = client;
     this.#reader = reader;
-    this.#back = back;
     this.#hasState = sync !== undefined;
     this.id = id;
     this.type = type;
     this.playerId = playerId;
     this.joinCode = joinCode;
+    roomControls.set(this, {
+      room: this as unknown as JoinedRoom,
+      receive: (route, body) => this.#receive(route, body),
+      report: (route, error) => this.#report(route, error),
+      end: (reason) => this.#end(reason),
+      releaseEvents: () => this.#releaseEvents(),
+      undoJoin: () => this.#leave(back),
+      checkSeat: () => client.request(this.#route('$check')),
+    });
   }
 
   /** The room's state as this player may see it. It is the same object throughout, and only patches change it. */
@@ -92,7 +117,7 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
       options as RequestOptions,
     );
     // A reply must not pass the patches and pushes that came before it.
-    return this.#held ? reply.finally(() => this['~release']()) : reply;
+    return this.#heldEvents ? reply.finally(() => this.#releaseEvents()) : reply;
   }
 
   /** Reads a handler that is an async generator, as `client.stream` does. */
@@ -142,7 +167,7 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     field: Field,
     listener: (value: Owner[Field], previous: Owner[Field] | undefined) => unknown,
   ): Stop {
-    return this.#follow('onChange', object, field, listener);
+    return this.#listenToField('onChange', object, field, listener);
   }
 
   /**
@@ -154,7 +179,7 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     field: Field,
     listener: (item: ItemOf<Owner[Field]>, key: KeyOf<Owner[Field]>) => unknown,
   ): Stop {
-    return this.#follow('onAdd', object, field, listener);
+    return this.#listenToField('onAdd', object, field, listener);
   }
 
   /**
@@ -166,7 +191,7 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     field: Field,
     listener: (item: ItemOf<Owner[Field]>, key: KeyOf<Owner[Field]>) => unknown,
   ): Stop {
-    return this.#follow('onRemove', object, field, listener);
+    return this.#listenToField('onRemove', object, field, listener);
   }
 
   /** Gives up the seat, after the calls made so far. It rejects only if the server may not have heard. */
@@ -177,18 +202,16 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   #leave(keepSeat: boolean): Promise<void> {
     if (this.#leaveReason) return Promise.resolve();
     return (this.#leaving ??= this.#client.request(this.#route('$leave'), { keepSeat }).then(
-      () => this['~end'](LEFT),
+      () => this.#end(LEFT),
       (error: GameError) => {
         this.#leaving = undefined;
         if (error.code !== 'NOT_IN_ROOM' && error.code !== 'DISCONNECTED' && !this.#leaveReason) throw error;
-        this['~end'](LEFT);
+        this.#end(LEFT);
       },
     ));
   }
 
-  // The rest is for the switchboard, and no part of the API.
-
-  '~receive'(route: string, body: unknown): void {
+  #receive(route: string, body: unknown): void {
     if (route !== RoomPush.State)
       return this.#inOrder(() => this.#emit(OWN_EVENTS.includes(route) ? `push:${route}` : route, body));
     const bytes = body as Uint8Array;
@@ -196,7 +219,7 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     else this.#apply(bytes);
   }
 
-  '~report'(route: string, thrown: unknown): void {
+  #report(route: string, thrown: unknown): void {
     const error = toGameError('INTERNAL', thrown);
     this.#inOrder(() => {
       if (!this.#emitter.emit('error', { route, error }, console.error))
@@ -204,25 +227,16 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     });
   }
 
-  '~end'({ code, message }: CloseReason): void {
+  #end({ code, message }: CloseReason): void {
     if (this.#leaveReason) return;
     const reason = (this.#leaveReason = { code, message });
     this.#inOrder(() => this.#emit('leave', reason));
   }
 
-  '~release'(): void {
-    const held = this.#held ?? [];
-    this.#held = undefined;
+  #releaseEvents(): void {
+    const held = this.#heldEvents ?? [];
+    this.#heldEvents = undefined;
     for (const step of held) step();
-  }
-
-  /** Undoes a join that nobody waits for. A seat that the user had before is kept for them. */
-  '~giveUp'(): Promise<void> {
-    return this.#leave(this.#back);
-  }
-
-  '~check'(): Promise<unknown> {
-    return this.#client.request(this.#route('$check'));
   }
 
   #apply(bytes: Uint8Array): void {
@@ -231,14 +245,14 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
       else this.#mirror!.apply(bytes.subarray(1));
     } catch (error) {
       // Later patches build on this one, so the state cannot be trusted again.
-      this['~report']('state', error);
+      this.#report('state', error);
       this.leave().catch(console.error);
-      return this['~end']({ code: 'INTERNAL', message: "The room's state could not be read" });
+      return this.#end({ code: 'INTERNAL', message: "The room's state could not be read" });
     }
     if (bytes[0] === StatePart.Patch) this.#emit('patch', undefined);
   }
 
-  #follow(
+  #listenToField(
     kind: 'onChange' | 'onAdd' | 'onRemove',
     object: object,
     field: string,
@@ -247,7 +261,7 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
     return this.#expectMirror()[kind](object, field, (value, other) => {
       attempt(
         () => listener(value as never, other as never),
-        (error) => this['~report'](`${kind} ${field}`, error),
+        (error) => this.#report(`${kind} ${field}`, error),
       );
     });
   }
@@ -266,11 +280,11 @@ export class Handle<Room extends RoomApi = UntypedRooms['~rooms'][string]> {
   }
 
   #inOrder(step: () => void): void {
-    if (this.#held) this.#held.push(step);
+    if (this.#heldEvents) this.#heldEvents.push(step);
     else step();
   }
 
   #emit(name: string, value: unknown): void {
-    this.#emitter.emit(name, value, (error) => this['~report'](name, error));
+    this.#emitter.emit(name, value, (error) => this.#report(name, error));
   }
 }

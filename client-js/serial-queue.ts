@@ -1,5 +1,5 @@
 /** Runs steps in order. They run at once until one returns a promise, and then wait for it. */
-export class Sequence {
+export class SerialQueue {
   #tail: Promise<unknown> | undefined;
 
   /** `step` must not throw or reject. */

@@ -1,12 +1,13 @@
 import { GameError, messageOf } from '../src/codec/errors.js';
 import { Interim, MessageType, encodeDataPacket, type Message } from '../src/codec/framing/message.js';
 import { StreamReader } from '../src/codec/stream-reader.js';
-import { Sequence, andThen, attempt } from './sequence.js';
-import { checked, type Settings } from './settings.js';
-import type { Translator } from './translator.js';
+import type { ResumableConnection } from './connection/resumable-connection.js';
+import type { MessageCodec } from './message-codec.js';
+import { SerialQueue, andThen, attempt } from './serial-queue.js';
+import { checkOptions, type Settings } from './settings.js';
 import type { RequestOptions } from './types.js';
 
-interface Pending {
+interface PendingCall {
   readonly route: string;
   readonly onProgress: RequestOptions['onProgress'];
   readonly items: StreamReader<unknown> | undefined;
@@ -14,13 +15,7 @@ interface Pending {
   settle(error: GameError | undefined, value?: unknown): void;
 }
 
-export interface Wire {
-  readonly unsentBytes: number;
-  send(packet: Uint8Array, id?: number): void;
-  withdraw(id: number): boolean;
-}
-
-const KINDS = { timeoutMs: 'number', signal: 'object', headers: 'object', onProgress: 'function' };
+const OPTION_TYPES = { timeoutMs: 'number', signal: 'object', headers: 'object', onProgress: 'function' };
 const cancelled = (): GameError => new GameError('CANCELLED', 'The call was cancelled');
 
 export function toGameError(code: string, thrown: unknown): GameError {
@@ -29,18 +24,18 @@ export function toGameError(code: string, thrown: unknown): GameError {
     : new GameError(code, messageOf(thrown), undefined, { cause: thrown });
 }
 
-/** The calls of one session: it sends them in order, and matches answers to them. */
-export class Calls {
-  /** Once set, calls fail with this. */
-  refusal: GameError | undefined;
-  readonly outbound = new Sequence();
-  readonly #pending = new Map<number, Pending>();
+/** Sends the requests, notifies and streams of one session in order, and matches each response to its call. */
+export class OutgoingCalls {
+  /** Set when the session closes. Later calls fail with it. */
+  closeError: GameError | undefined;
+  readonly outbound = new SerialQueue();
+  readonly #pending = new Map<number, PendingCall>();
   #lastId = 0;
 
   constructor(
     private readonly settings: Settings,
-    private readonly translator: Translator,
-    private readonly wire: Wire,
+    private readonly codec: MessageCodec,
+    private readonly connection: ResumableConnection,
     private readonly report: (route: string, error: unknown) => void,
   ) {}
 
@@ -52,7 +47,7 @@ export class Calls {
         if (error) reject(error);
         else resolve(value);
       });
-      if (this.#pending.has(id)) cancelTimer = this.#timeOut(id, route, options);
+      if (this.#pending.has(id)) cancelTimer = this.#startTimeout(id, route, options);
     });
   }
 
@@ -61,15 +56,15 @@ export class Calls {
     body: unknown,
     options: RequestOptions | undefined,
   ): AsyncGenerator<unknown, void> {
-    if (!this.translator.extended) throw new GameError('BAD_REQUEST', 'Only a Kumquat server has streams');
+    if (!this.codec.isKumquat) throw new GameError('BAD_REQUEST', 'Only a Kumquat server has streams');
     const items = new StreamReader<unknown>();
     const id = this.#begin(route, body, options, items, (error) => items.end(error));
     const wait = (arrival: Promise<void>): Promise<void> => {
-      const cancelTimer = this.#timeOut(id, route, options);
+      const cancelTimer = this.#startTimeout(id, route, options);
       return arrival.then(cancelTimer);
     };
     try {
-      for await (const item of items.read((taken) => this.#steer(id, taken), wait)) {
+      for await (const item of items.read((taken) => this.#sendAckOrCancel(id, taken), wait)) {
         if (options?.signal?.aborted) throw cancelled();
         yield item;
       }
@@ -82,7 +77,7 @@ export class Calls {
     this.#send(0, route, body, undefined, (error) => this.report(route, error));
   }
 
-  /** A later message waits for the promise, if there is one. */
+  /** Handles a response. If it returns a promise, later messages must wait for that. */
   receive(message: Message): unknown {
     const { id, interim } = message;
     const pending = this.#pending.get(id);
@@ -94,7 +89,7 @@ export class Calls {
           ? 'raw'
           : undefined;
     const deliver = ([value]: [unknown]): void => {
-      if (isLast) this.#take(id)?.settle(undefined, value);
+      if (isLast) this.#remove(id)?.settle(undefined, value);
       else if (interim !== Interim.Progress) pending?.items?.push(value);
       else if (this.#pending.has(id))
         attempt(
@@ -102,29 +97,31 @@ export class Calls {
           (error) => this.report(pending!.route, error),
         );
     };
-    // Unpacked even if nobody waits for it, since a byte hook may need every body.
+    // The body is decoded even if nobody waits for it, since a byte hook may need every body.
     return attempt(
-      () => andThen(this.translator.unpack(pending?.route ?? '', message, kind), deliver),
+      () => andThen(this.codec.decode(pending?.route ?? '', message, kind), deliver),
       (error) =>
         isLast
-          ? this.#take(id)?.settle(toGameError('INTERNAL', error))
+          ? this.#remove(id)?.settle(toGameError('INTERNAL', error))
           : this.#cancel(id, toGameError('INTERNAL', error)),
     );
   }
 
   failAll(error: GameError): void {
-    this.refusal = error;
-    for (const id of this.#pending.keys()) this.#take(id)!.settle(error);
+    this.closeError = error;
+    for (const id of this.#pending.keys()) this.#remove(id)!.settle(error);
   }
 
   #begin(
     route: string,
     body: unknown,
     given: RequestOptions | undefined,
-    items: Pending['items'],
-    onSettled: Pending['settle'],
+    items: PendingCall['items'],
+    onSettled: PendingCall['settle'],
   ): number {
-    const { signal, headers, onProgress } = given ? checked('request', given, KINDS) : ({} as RequestOptions);
+    const { signal, headers, onProgress } = given
+      ? checkOptions('request', given, OPTION_TYPES)
+      : ({} as RequestOptions);
     if (
       headers &&
       (Object.values(headers).some((value) => typeof value !== 'string') ||
@@ -135,29 +132,29 @@ export class Calls {
     // Pomelo's codec reads ids of up to 31 bits, and takes 0 for none.
     const id = (this.#lastId = (this.#lastId % 0x7fffffff) + 1);
     const onAbort = signal && ((): void => this.#cancel(id, cancelled()));
-    const settle: Pending['settle'] = onAbort
+    const settle: PendingCall['settle'] = onAbort
       ? (error, value) => {
           signal.removeEventListener('abort', onAbort);
           onSettled(error, value);
         }
       : onSettled;
     this.#pending.set(id, { route, onProgress, items, settle });
-    const fail = (error: GameError): void => this.#take(id)?.settle(error);
-    const asks = this.translator.extended && (headers ?? onProgress ?? items);
+    const fail = (error: GameError): void => this.#remove(id)?.settle(error);
+    const sendsOptions = this.codec.isKumquat && (headers ?? onProgress ?? items);
     if (signal?.aborted) fail(cancelled());
     else
       this.#send(
         id,
         route,
         body,
-        asks ? JSON.stringify({ headers, progress: !!onProgress, stream: !!items }) : undefined,
+        sendsOptions ? JSON.stringify({ headers, progress: !!onProgress, stream: !!items }) : undefined,
         fail,
       );
     if (onAbort && this.#pending.has(id)) signal.addEventListener('abort', onAbort);
     return id;
   }
 
-  #timeOut(id: number, route: string, options: RequestOptions | undefined): () => void {
+  #startTimeout(id: number, route: string, options: RequestOptions | undefined): () => void {
     const timeoutMs = options?.timeoutMs ?? this.settings.timeoutMs;
     return this.settings.clock.setTimer(
       () =>
@@ -170,13 +167,13 @@ export class Calls {
   }
 
   #cancel(id: number, error: GameError): void {
-    this.#steer(id, 0);
-    this.#take(id)?.settle(error);
+    this.#sendAckOrCancel(id, 0);
+    this.#remove(id)?.settle(error);
   }
 
-  /** Reports items as taken or, with none, cancels. */
-  #steer(id: number, taken: number): void {
-    if (!this.#pending.has(id) || !this.translator.extended) return;
+  /** Tells the server how many items of a stream were read. A `taken` of 0 cancels the call. */
+  #sendAckOrCancel(id: number, taken: number): void {
+    if (!this.#pending.has(id) || !this.codec.isKumquat) return;
     const packet = encodeDataPacket({
       type: MessageType.Response,
       id,
@@ -185,9 +182,9 @@ export class Calls {
       compressed: false,
       error: !taken,
     });
-    // A byte hook has already seen the request, and the server's may need to see it too.
+    // A request that has passed the byte hook is always sent, since the server's hook may need to see every body.
     const mayWithdraw = !taken && !this.settings.outboundBytes;
-    this.outbound.run(() => (mayWithdraw && this.wire.withdraw(id)) || this.wire.send(packet));
+    this.outbound.run(() => (mayWithdraw && this.connection.withdraw(id)) || this.connection.send(packet));
   }
 
   #send(
@@ -200,19 +197,19 @@ export class Calls {
     const fail = (thrown: unknown): void => onError(toGameError('BAD_REQUEST', thrown));
     const { maxUnsentBytes } = this.settings;
     attempt(() => {
-      if (this.refusal) throw this.refusal;
-      if (this.wire.unsentBytes > maxUnsentBytes) {
+      if (this.closeError) throw this.closeError;
+      if (this.connection.unsentBytes > maxUnsentBytes) {
         throw new GameError('UNAVAILABLE', `More than maxUnsentBytes (${maxUnsentBytes}) wait to be sent`);
       }
-      const payload = this.translator.serialize(route, body);
-      const send = (packet: Uint8Array): void => this.wire.send(packet, id);
+      const payload = this.codec.serialize(route, body);
+      const send = (packet: Uint8Array): void => this.connection.send(packet, id);
       this.outbound.run(() =>
-        attempt(() => andThen(this.translator.pack(id, route, payload, options), send), fail),
+        attempt(() => andThen(this.codec.encode(id, route, payload, options), send), fail),
       );
     }, fail);
   }
 
-  #take(id: number): Pending | undefined {
+  #remove(id: number): PendingCall | undefined {
     const pending = this.#pending.get(id);
     this.#pending.delete(id);
     return pending;

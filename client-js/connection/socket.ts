@@ -1,4 +1,4 @@
-import type { CloseReason } from '../src/codec/errors.js';
+import type { CloseReason } from '../../src/codec/errors.js';
 
 /** What a transport reports. None may be called before `Dial` has returned. */
 export interface SocketEvents {

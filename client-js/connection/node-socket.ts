@@ -1,7 +1,7 @@
 import { connect as connectTcp, isIP } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import { WebSocket } from 'ws';
-import { MAX_PACKET_BODY_BYTES } from '../src/codec/framing/packet.js';
+import { MAX_PACKET_BODY_BYTES } from '../../src/codec/framing/packet.js';
 import { adaptWebSocket, lost, type Dial } from './socket.js';
 
 /** A frame holds a batch of small packets, or one large one. */

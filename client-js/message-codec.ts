@@ -7,11 +7,11 @@ import { MessageType, encodeDataPacket, type Message } from '../src/codec/framin
 import { PACKET_HEADER_BYTES } from '../src/codec/framing/packet.js';
 import { withoutAddress } from '../src/codec/framing/route-address.js';
 import { canCompress, deflate, inflate } from './compression.js';
-import { andThen } from './sequence.js';
+import { andThen } from './serial-queue.js';
 import type { Settings } from './settings.js';
 
-/** Turns calls into packets and messages into values, on the terms of one handshake. */
-export class Translator {
+/** Encodes calls and decodes messages, with the serializer, route dictionary and compression that the handshake set. */
+export class MessageCodec {
   readonly #sys: NonNullable<HandshakeReply['sys']>;
   readonly #codes: Map<string, number>;
   readonly #routes: Map<number, string>;
@@ -30,7 +30,7 @@ export class Translator {
   }
 
   /** The server has Kumquat's extensions. */
-  get extended(): boolean {
+  get isKumquat(): boolean {
     return this.#sys.kumquat !== undefined;
   }
 
@@ -44,7 +44,7 @@ export class Translator {
   }
 
   /** The packet of a request or, if `id` is 0, of a notify. */
-  pack(
+  encode(
     id: number,
     route: string,
     payload: Payload,
@@ -62,10 +62,10 @@ export class Translator {
     const compressed = canCompress && compressMinBytes < Infinity && byteLength(payload) >= compressMinBytes;
     if (compressed) checkSize(byteLength(payload));
 
-    const small = compressed ? deflate(toBytes(payload)) : payload;
+    const deflated = compressed ? deflate(toBytes(payload)) : payload;
     const hooked = outboundBytes
-      ? andThen<Payload, Payload>(small, (body) => outboundBytes(toBytes(body), withoutAddress(route)))
-      : small;
+      ? andThen<Payload, Payload>(deflated, (body) => outboundBytes(toBytes(body), withoutAddress(route)))
+      : deflated;
     return andThen<Payload, Uint8Array>(hooked, (body) => {
       const type = id ? MessageType.Request : MessageType.Notify;
       const packet = encodeDataPacket({
@@ -82,12 +82,12 @@ export class Translator {
     });
   }
 
-  /** The value of a reply or a push, boxed so that it is never taken for a promise. An error is thrown. */
-  unpack(route: string, message: Message, serializer?: 'json' | 'raw'): [unknown] | Promise<[unknown]> {
+  /** Returns the value of a reply or a push, in an array so that it is never taken for a promise. Throws an error reply. */
+  decode(route: string, message: Message, serializer?: 'json' | 'raw'): [unknown] | Promise<[unknown]> {
     const { inboundBytes, maxPacketBytes } = this.settings;
-    const clear = inboundBytes ? inboundBytes(message.body, withoutAddress(route)) : message.body;
-    const whole = message.compressed ? andThen(clear, (bytes) => inflate(bytes, maxPacketBytes)) : clear;
-    return andThen(whole, (bytes): [unknown] => {
+    const hooked = inboundBytes ? inboundBytes(message.body, withoutAddress(route)) : message.body;
+    const inflated = message.compressed ? andThen(hooked, (bytes) => inflate(bytes, maxPacketBytes)) : hooked;
+    return andThen(inflated, (bytes): [unknown] => {
       if (message.error) throw decodeError(bytes);
       return [(serializer ? bodyFormat(serializer) : this.#format(route, 'output')).decode(bytes)];
     });

@@ -1,56 +1,62 @@
-import { decodeKick, fromErrorBody } from '../src/codec/body/error-body.js';
-import { parseBody } from '../src/codec/body/json.js';
-import { concat } from '../src/codec/bytes.js';
-import { GameError, messageOf, type CloseReason } from '../src/codec/errors.js';
+import { decodeKick, fromErrorBody } from '../../src/codec/body/error-body.js';
+import { parseBody } from '../../src/codec/body/json.js';
+import { concat } from '../../src/codec/bytes.js';
+import { GameError, messageOf, type CloseReason } from '../../src/codec/errors.js';
 import {
   EXTENSIONS_VERSION,
   HandshakeCode,
   type Beat,
   type ClientExtensions,
   type HandshakeReply,
-} from '../src/codec/framing/handshake.js';
-import { decodeMessage, type Message } from '../src/codec/framing/message.js';
-import { PacketDecoder, PacketType, bodyOf, encodePacket, type Packet } from '../src/codec/framing/packet.js';
-import { canCompress, inflate } from './compression.js';
-import { Sequence, andThen, attempt } from './sequence.js';
-import type { Settings } from './settings.js';
+} from '../../src/codec/framing/handshake.js';
+import { decodeMessage, type Message } from '../../src/codec/framing/message.js';
+import {
+  PacketDecoder,
+  PacketType,
+  bodyOf,
+  encodePacket,
+  type Packet,
+} from '../../src/codec/framing/packet.js';
+import { canCompress, inflate } from '../compression.js';
+import { SerialQueue, andThen, attempt } from '../serial-queue.js';
+import type { Settings } from '../settings.js';
 import { lost, type Socket, type SocketEvents } from './socket.js';
 
 const ZLIB_MAGIC = 0x78;
 const MAX_BATCH_BYTES = 60 * 1024;
 const MISSED_HEARTBEATS = 3;
 
-/** How a connection ended: by accident, by the server's kick or refusal, or because one end broke the protocol. */
-export interface Ending {
+/** How a connection ended. A `loss` is a network failure, and a `fault` means that one side broke the protocol. */
+export interface ConnectionEnd {
   readonly by: 'loss' | 'kick' | 'refusal' | 'fault';
   readonly error: GameError;
   readonly url?: string | undefined;
 }
 
-export interface LinkEvents {
+export interface PacketConnectionEvents {
   onOpen(reply: HandshakeReply, rttMs: number): void;
   onMessage(message: Message, bytes: number): void;
   onBeat(beat: Beat): void;
   /** Comes once, last, and not after `close`. */
-  onEnd(ending: Ending): void;
+  onEnd(end: ConnectionEnd): void;
 }
 
 const toError = ({ code, message }: CloseReason): GameError => new GameError(code, message);
 
 /** One connection to a server: its handshake, its heartbeats, and whole packets in order. */
-export class Link implements SocketEvents {
+export class PacketConnection implements SocketEvents {
   /** Resolves when the socket is gone. */
   readonly closed: Promise<void>;
   readonly #socket: Socket;
   readonly #decoder = new PacketDecoder();
-  readonly #inbound = new Sequence();
+  readonly #inbound = new SerialQueue();
   #reply: HandshakeReply | undefined;
   #ended = false;
   #batch: Uint8Array[] = [];
   #batchBytes = 0;
   #cancelTimer: () => void;
   #onClosed!: () => void;
-  #missed = 0;
+  #missedHeartbeats = 0;
   /** When the handshake, or the last heartbeat, was sent. */
   #sentAt = 0;
 
@@ -58,7 +64,7 @@ export class Link implements SocketEvents {
     url: string,
     private readonly settings: Settings,
     private readonly resume: ClientExtensions['resume'],
-    private readonly events: LinkEvents,
+    private readonly events: PacketConnectionEvents,
   ) {
     const { connectTimeoutMs, maxPacketBytes } = settings;
     this.closed = new Promise((resolve) => (this.#onClosed = resolve));
@@ -91,9 +97,12 @@ export class Link implements SocketEvents {
     this.#flush();
     this.#ended = true;
     this.#cancelTimer();
-    if (!this.#reply) return this.#cut();
-    // A busy server reads the close only after the calls before it, and cutting the socket would lose those.
-    const cancelTimer = this.settings.clock.setTimer(() => this.#cut(), this.settings.closeTimeoutMs);
+    if (!this.#reply) return this.#destroySocket();
+    // A busy server reads the close only after the calls before it, and destroying the socket would lose those.
+    const cancelTimer = this.settings.clock.setTimer(
+      () => this.#destroySocket(),
+      this.settings.closeTimeoutMs,
+    );
     void this.closed.then(cancelTimer);
     this.#socket.close();
   }
@@ -102,7 +111,7 @@ export class Link implements SocketEvents {
     const { user = {}, version = '' } = this.settings;
     const kumquat = { version: EXTENSIONS_VERSION, compression: canCompress, resume: this.resume };
     this.#sentAt = this.settings.clock.now();
-    this.#guard(() =>
+    this.#runOrFail(() =>
       this.send(
         encodePacket(
           PacketType.Handshake,
@@ -114,12 +123,12 @@ export class Link implements SocketEvents {
 
   onData(bytes: Uint8Array): void {
     if (this.#ended) return;
-    this.#missed = 0;
+    this.#missedHeartbeats = 0;
     this.#decoder.push(bytes);
-    this.#guard(() => {
+    this.#runOrFail(() => {
       for (let packet: Packet | undefined; (packet = this.#decoder.next());) {
         const next = packet;
-        this.#inbound.run(() => this.#ended || this.#guard(() => this.#handle(next)));
+        this.#inbound.run(() => this.#ended || this.#runOrFail(() => this.#handle(next)));
       }
     });
   }
@@ -129,22 +138,22 @@ export class Link implements SocketEvents {
     this.#inbound.run(() => this.#end(reason.code === 'DISCONNECTED' ? 'loss' : 'fault', toError(reason)));
   }
 
-  #guard(work: () => unknown): unknown {
+  #runOrFail(work: () => unknown): unknown {
     return attempt(work, (error) => {
       this.#end('fault', error instanceof GameError ? error : new GameError('BAD_REQUEST', messageOf(error)));
     });
   }
 
-  #end(by: Ending['by'], error: GameError, url?: string): void {
+  #end(by: ConnectionEnd['by'], error: GameError, url?: string): void {
     if (this.#ended) return;
     this.#ended = true;
     this.#batch = [];
     this.#cancelTimer();
-    this.#cut();
+    this.#destroySocket();
     this.events.onEnd({ by, error, url });
   }
 
-  #cut(): void {
+  #destroySocket(): void {
     this.#socket.destroy();
     this.#onClosed();
   }
@@ -184,7 +193,7 @@ export class Link implements SocketEvents {
     this.#cancelTimer();
     this.send(encodePacket(PacketType.HandshakeAck));
     this.#reply = reply;
-    this.#watch();
+    this.#watchForSilence();
     this.events.onOpen(reply, this.settings.clock.now() - this.#sentAt);
   }
 
@@ -192,27 +201,30 @@ export class Link implements SocketEvents {
     return Number(this.#reply?.sys?.heartbeat) * 1000;
   }
 
-  /** Counts ticks rather than time, so a throttled or suspended page does not take itself for a dead link. */
-  #watch(): void {
+  /** Counts timer ticks rather than time, so that a throttled or suspended page does not think its connection dead. */
+  #watchForSilence(): void {
     if (!(this.#heartbeatMs > 0)) return;
     this.#cancelTimer = this.settings.clock.setTimer(() => {
-      if (++this.#missed > MISSED_HEARTBEATS)
+      if (++this.#missedHeartbeats > MISSED_HEARTBEATS)
         return this.#end('loss', toError(lost('The server went silent')));
-      // A Kumquat server always speaks first. pinus only answers.
-      if (!this.#reply?.sys?.kumquat) this.#beat();
-      this.#watch();
+      // A Kumquat server sends heartbeats by itself. pinus only answers the client's.
+      if (!this.#reply?.sys?.kumquat) this.#sendHeartbeat();
+      this.#watchForSilence();
     }, this.#heartbeatMs);
   }
 
-  /** Needs no timer, so it keeps a background tab connected. pinus answers every heartbeat, and must not be again. */
+  /**
+   * Answering needs no timer, so it keeps a background tab connected. A heartbeat that comes soon after the client's
+   * own is pinus's answer to that, and answering it would never end.
+   */
   #onHeartbeat(body: Uint8Array): void {
     const beat = this.#reply?.sys?.kumquat && (parseBody(body) as Beat);
     if (beat ? beat.time !== undefined : this.settings.clock.now() - this.#sentAt > this.#heartbeatMs / 2)
-      this.#beat();
+      this.#sendHeartbeat();
     if (beat) this.events.onBeat(beat);
   }
 
-  #beat(): void {
+  #sendHeartbeat(): void {
     this.#sentAt = this.settings.clock.now();
     this.send(encodePacket(PacketType.Heartbeat));
   }

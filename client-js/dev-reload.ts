@@ -2,7 +2,7 @@ import type { Settings } from './settings.js';
 
 const RETRY_MS = 250;
 
-/** In development: waits for the server, however long it takes to mend, and then loads the page that goes with it. */
+/** For `kumquat dev`: tries the server until it has restarted, however long that takes, and then reloads the page. */
 export function reloadWhenBack(url: string, settings: Settings): void {
   settings.clock.setTimer(() => {
     settings.dial(url, {

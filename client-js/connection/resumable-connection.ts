@@ -1,20 +1,20 @@
-import { GameError } from '../src/codec/errors.js';
-import type { Beat, HandshakeReply, ServerExtensions } from '../src/codec/framing/handshake.js';
-import type { Message } from '../src/codec/framing/message.js';
-import { PacketType, encodePacket } from '../src/codec/framing/packet.js';
-import { Replay, Tally } from '../src/codec/replay-buffer.js';
-import { Link, type Ending } from './link.js';
-import type { Settings } from './settings.js';
+import { GameError } from '../../src/codec/errors.js';
+import type { Beat, HandshakeReply, ServerExtensions } from '../../src/codec/framing/handshake.js';
+import type { Message } from '../../src/codec/framing/message.js';
+import { PacketType, encodePacket } from '../../src/codec/framing/packet.js';
+import { Replay, Tally } from '../../src/codec/replay-buffer.js';
+import type { Settings } from '../settings.js';
+import { PacketConnection, type ConnectionEnd } from './packet-connection.js';
 
 const FIRST_RETRY_MS = 100;
 const LONGEST_RETRY_MS = 3000;
 
 const SECURE = /^(wss|https|tls):/;
 
-/** The token must not leave TLS because a gate was given a plain URL. */
+/** A client on TLS must not send its resume token in the clear, even if a gate redirects it to a plain URL. */
 const isAsSecure = (next: string, current: string): boolean => SECURE.test(next) || !SECURE.test(current);
 
-export interface TetherEvents {
+export interface ResumableConnectionEvents {
   /** `resumed` is false for a new session. */
   onOpen(reply: HandshakeReply, resumed: boolean): void;
   onMessage(message: Message): void;
@@ -24,37 +24,37 @@ export interface TetherEvents {
 }
 
 /** Keeps one session alive over as many connections as it takes, so that each packet arrives once and in order. */
-export class Tether {
+export class ResumableConnection {
   rttMs = 0;
   clockOffsetMs = 0;
-  /** The last connection's end, which `close` waits for. */
+  /** Resolves when the socket of the latest connection has closed. */
   closed: Promise<void> = Promise.resolve();
   readonly #replay = new Replay();
   readonly #tally = new Tally();
-  /** What was made while offline, with its request's id. It is numbered only when it is first sent. */
+  /** The packets of calls made while offline. One enters the replay buffer only when it is first sent. */
   readonly #unsent: [packet: Uint8Array, id: number | undefined][] = [];
   #offlineBytes = 0;
   #ticket: ServerExtensions['resume'];
-  #link: Link | undefined;
+  #current: PacketConnection | undefined;
   #open = false;
   #ended = false;
   #attempts = 0;
   #cancelRetry: (() => void) | undefined;
   #cancelGiveUp: (() => void) | undefined;
   readonly #onOnline = (): void => {
-    if (!this.#link && !this.#ended) this.#dial();
+    if (!this.#current && !this.#ended) this.#dial();
   };
   readonly #onPageHide = (): void => this.close();
 
-  /** With `patienceMs` a first connection is tried for that long. Otherwise each URL is tried once. */
+  /** With `retryForMs` a first connection is tried for that long. Otherwise each URL is tried once. */
   constructor(
     private readonly urls: string[],
     private readonly settings: Settings,
-    private readonly events: TetherEvents,
-    patienceMs?: number,
+    private readonly events: ResumableConnectionEvents,
+    retryForMs?: number,
   ) {
     this.#dial();
-    if (patienceMs) this.#giveUpAfter(patienceMs);
+    if (retryForMs) this.#giveUpAfter(retryForMs);
     globalThis.addEventListener?.('online', this.#onOnline);
     globalThis.addEventListener?.('pagehide', this.#onPageHide);
   }
@@ -64,7 +64,7 @@ export class Tether {
   }
 
   get unsentBytes(): number {
-    return this.#ticket ? this.#replay.bytes + this.#offlineBytes : (this.#link?.unsentBytes ?? 0);
+    return this.#ticket ? this.#replay.bytes + this.#offlineBytes : (this.#current?.unsentBytes ?? 0);
   }
 
   send(packet: Uint8Array, id?: number): void {
@@ -74,7 +74,7 @@ export class Tether {
       return;
     }
     if (this.#ticket) this.#replay.add(packet);
-    this.#link!.send(packet);
+    this.#current!.send(packet);
   }
 
   /** Takes back a request that has never been sent. Returns whether it could. */
@@ -87,7 +87,7 @@ export class Tether {
   close(): void {
     const error = new GameError('CLOSED', 'Closed by the client');
     // Without this the server would take the close for an accident, and wait.
-    if (this.#open && this.#ticket) this.#link!.send(encodePacket(PacketType.Kick));
+    if (this.#open && this.#ticket) this.#current!.send(encodePacket(PacketType.Kick));
     this.#end(error, false);
   }
 
@@ -100,16 +100,16 @@ export class Tether {
       : this.settings.resume;
     // One attempt that hangs must leave time for others.
     const timeoutMs = Math.min(connectTimeoutMs, (ticket?.windowMs ?? Infinity) / 6);
-    this.#link = new Link(url, { ...this.settings, connectTimeoutMs: timeoutMs }, resume, {
+    this.#current = new PacketConnection(url, { ...this.settings, connectTimeoutMs: timeoutMs }, resume, {
       onOpen: (reply, rttMs) => this.#onOpen(reply, rttMs),
       onMessage: (message, bytes) => {
         if (this.#ticket && this.#tally.count(bytes)) this.#acknowledge();
         this.events.onMessage(message);
       },
       onBeat: (beat) => this.#onBeat(beat),
-      onEnd: (ending) => this.#onLinkEnd(url, ending),
+      onEnd: (end) => this.#onConnectionEnd(url, end),
     });
-    this.closed = this.#link.closed;
+    this.closed = this.#current.closed;
   }
 
   #onOpen(reply: HandshakeReply, rttMs: number): void {
@@ -126,9 +126,9 @@ export class Tether {
     this.#attempts = 0;
     this.#cancelGiveUp?.();
     this.#cancelGiveUp = undefined;
-    this.#measure(time, rttMs);
+    this.#updateTiming(time, rttMs);
     this.#replay.trim(resume?.received ?? 0);
-    for (const packet of this.#replay.packets()) this.#link!.send(packet);
+    for (const packet of this.#replay.packets()) this.#current!.send(packet);
     this.#offlineBytes = 0;
     for (const [packet] of this.#unsent.splice(0)) this.send(packet);
     this.events.onOpen(reply, resumed);
@@ -137,28 +137,32 @@ export class Tether {
   #onBeat({ ack, time, rtt }: Beat): void {
     if (ack) this.#replay.trim(ack);
     if (time === undefined) return;
-    this.#measure(time, rtt ?? this.rttMs);
+    this.#updateTiming(time, rtt ?? this.rttMs);
     if (this.#ticket) this.#acknowledge();
   }
 
-  #measure(serverTime: number | undefined, rttMs: number): void {
+  #updateTiming(serverTime: number | undefined, rttMs: number): void {
     this.rttMs = rttMs;
     if (serverTime !== undefined) this.clockOffsetMs = serverTime + rttMs / 2 - Date.now();
   }
 
   #acknowledge(): void {
-    this.#link!.send(encodePacket(PacketType.Heartbeat, JSON.stringify({ ack: this.#tally.acknowledge() })));
+    this.#current!.send(
+      encodePacket(PacketType.Heartbeat, JSON.stringify({ ack: this.#tally.acknowledge() })),
+    );
   }
 
-  #onLinkEnd(url: string, { error, by, url: moveTo }: Ending): void {
+  #onConnectionEnd(url: string, { error, by, url: moveTo }: ConnectionEnd): void {
     const wasOpen = this.#open;
     this.#open = false;
-    this.#link = undefined;
+    this.#current = undefined;
     if (this.#ended) return;
-    const told = by === 'kick' ? error.code !== 'MOVED' : by === 'refusal' && error.metadata?.ended === true;
-    if (told) return this.#end(error, error.code !== 'SESSION_LOST');
-    const passing = error.code === 'UNAVAILABLE' || error.code === 'RATE_LIMITED' || error.code === 'TIMEOUT';
-    const final = by === 'fault' || (by === 'refusal' && !passing);
+    const sessionEnded =
+      by === 'kick' ? error.code !== 'MOVED' : by === 'refusal' && error.metadata?.ended === true;
+    if (sessionEnded) return this.#end(error, error.code !== 'SESSION_LOST');
+    const temporary =
+      error.code === 'UNAVAILABLE' || error.code === 'RATE_LIMITED' || error.code === 'TIMEOUT';
+    const final = by === 'fault' || (by === 'refusal' && !temporary);
     const mayRetry =
       this.#ticket ?? (!wasOpen && (this.#cancelGiveUp ?? this.#attempts + 1 < this.urls.length));
     if (final || !mayRetry) return this.#end(error, false);
@@ -167,14 +171,14 @@ export class Tether {
     // A gate that the server named may be the only one that works from now on.
     const hint = moveTo && isAsSecure(moveTo, url) ? moveTo : undefined;
     if (hint && !this.urls.includes(hint)) this.urls.push(hint);
-    // The first attempt goes at once. Later ones back off, with jitter so that a crowd does not return in step.
+    // The first attempt goes at once. Later ones back off, with jitter so that clients do not all return at once.
     const ceilingMs = Math.min(FIRST_RETRY_MS * 2 ** (this.#attempts++ / this.urls.length), LONGEST_RETRY_MS);
     this.#cancelRetry = this.settings.clock.setTimer(
       () => {
         try {
           this.#dial(hint);
         } catch (cause) {
-          this.#onLinkEnd(hint ?? this.urls[0]!, {
+          this.#onConnectionEnd(hint ?? this.urls[0]!, {
             error: new GameError('DISCONNECTED', String(cause)),
             by: 'loss',
           });
@@ -206,7 +210,7 @@ export class Tether {
     this.#cancelGiveUp?.();
     globalThis.removeEventListener?.('online', this.#onOnline);
     globalThis.removeEventListener?.('pagehide', this.#onPageHide);
-    this.#link?.close();
+    this.#current?.close();
     this.events.onEnd(error, kicked);
   }
 }
