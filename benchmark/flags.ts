@@ -1,11 +1,17 @@
 import { parseArgs } from 'node:util';
-import { OTHERS, checkout, kumquat, outside, type Subject } from './subjects.js';
-import { SUITES, comparison, type Group } from './suites.js';
+import {
+  OTHER_SERVERS,
+  checkout,
+  externalServer,
+  kumquat,
+  type ServerUnderTest,
+} from './servers-under-test.js';
+import { SUITES, comparison, type TrialGroup } from './suites.js';
 
 export const HELP = `npm run bench -- [options]
 With none: PingPong in each mode, transport and serializer, and then rooms.
   --compare          the same work on Kumquat, bare Node, pinus, Colyseus and Socket.IO
-  --against A,B      only these of ${Object.keys(OTHERS).join(', ')}
+  --against A,B      only these of ${Object.keys(OTHER_SERVERS).join(', ')}
   --checkout FOLDER  the same work on another checkout of Kumquat, and on this one
   --target HOST:PORT measure a running Pomelo server that has the bench routes, alone or with --compare.
                      For one with a port for each transport, give tcp://HOST:PORT and ws://HOST:PORT
@@ -23,7 +29,7 @@ With none: PingPong in each mode, transport and serializer, and then rooms.
   --json             print the results as JSON`;
 
 export interface Plan {
-  readonly groups: readonly Group[];
+  readonly groups: readonly TrialGroup[];
   readonly rounds: number;
   readonly seconds: number;
   readonly warmupSeconds: number;
@@ -75,19 +81,21 @@ export function readPlan(): Plan | undefined {
   if (values.pid && !values.target) throw new Error('--pid needs --target');
   const compares = values.compare || values.against !== undefined;
   const pids = (values.pid ?? []).map((pid) => positive('pid', pid));
-  const subjects: Subject[] = [
+  const servers: ServerUnderTest[] = [
     ...(values.checkout ? [checkout(values.checkout)] : []),
     ...(compares || values.checkout ? [kumquat()] : []),
-    ...(compares ? chosen('against', values.against, Object.keys(OTHERS)).map((name) => OTHERS[name]!) : []),
-    ...(values.target ? [outside(values.name ?? 'target', values.target, pids)] : []),
+    ...(compares
+      ? chosen('against', values.against, Object.keys(OTHER_SERVERS)).map((name) => OTHER_SERVERS[name]!)
+      : []),
+    ...(values.target ? [externalServer(values.name ?? 'target', values.target, pids)] : []),
   ];
   const asked = [
-    ...comparison(subjects),
+    ...comparison(servers),
     ...(values.growth ? SUITES.growth : []),
     ...(values.state ? SUITES.state : []),
     ...(values.features ? SUITES.features : []),
   ];
-  const groups: readonly Group[] = asked.length > 0 ? asked : SUITES.pingpong;
+  const groups: readonly TrialGroup[] = asked.length > 0 ? asked : SUITES.pingpong;
   const only = chosen(
     'only',
     values.only,

@@ -2,20 +2,20 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { join } from 'node:path';
-import { chartOf } from './chart.js';
 import { HELP, readPlan, type Plan } from './flags.js';
 import { measure, type Sample } from './measure.js';
+import { chartOf } from './report/chart.js';
+import { summarize, type GroupSummary } from './report/summary.js';
+import { tableOf } from './report/table.js';
 import { pinLoad } from './server-process.js';
-import { preparePeers } from './subjects.js';
-import type { Group } from './suites.js';
-import { summarize, type GroupSummary } from './summary.js';
-import { tableOf } from './table.js';
+import { preparePeers } from './servers-under-test.js';
+import type { TrialGroup } from './suites.js';
 
 const live = process.stderr.isTTY;
 const showProgress = (text: string): unknown => live && process.stderr.write(`\r\x1b[K${text}`);
 
 async function runGroup(
-  group: Group,
+  group: TrialGroup,
   plan: Plan,
   pinned: boolean,
   earlier: readonly GroupSummary[],
@@ -32,12 +32,12 @@ async function runGroup(
   const { warmup, measuring } = group.longer ?? { warmup: 1, measuring: 1 };
   const timing = { pinned, warmupSeconds: plan.warmupSeconds * warmup, seconds: plan.seconds * measuring };
   for (let round = 1; round <= plan.rounds; round++) {
-    for (const [index, { label, subject }] of group.trials.entries()) {
+    for (const [index, { label, server }] of group.trials.entries()) {
       const { scenario, rounds } = runs[index]!;
-      if (round > 1 && subject.standing && scenario.work === 'idle') continue;
+      if (round > 1 && server.alreadyRunning && scenario.work === 'idle') continue;
       const title = `${group.name}, round ${round} of ${plan.rounds}, ${label}`;
       if (!live) console.error(title);
-      rounds.push(await measure(subject, scenario, timing, (step) => showProgress(`${title}: ${step}`)));
+      rounds.push(await measure(server, scenario, timing, (step) => showProgress(`${title}: ${step}`)));
     }
   }
   showProgress('');
@@ -47,7 +47,7 @@ async function runGroup(
 async function main(): Promise<void> {
   const plan = readPlan();
   if (!plan) return console.log(HELP);
-  const peers = preparePeers(plan.groups.flatMap(({ trials }) => trials.map(({ subject }) => subject)));
+  const peers = preparePeers(plan.groups.flatMap(({ trials }) => trials.map(({ server }) => server)));
   const pinned = pinLoad();
   const { rounds, seconds, warmupSeconds, out } = plan;
   const setup = {

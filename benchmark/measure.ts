@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
-import { runLoad, type Load, type LoadResult } from '../src/cli/load.js';
-import { Player, pace } from './load/player.js';
+import { runLoad, type Load, type LoadResult } from '../src/cli/bench/load-generator.js';
+import { VirtualPlayer, pace } from './load/virtual-player.js';
 import { INPUTS_PER_SECOND, type Scenario } from './scenario.js';
-import { usageOf, type Server } from './server-process.js';
-import type { Subject } from './subjects.js';
+import { usageOf, type RunningServer } from './server-process.js';
+import type { ServerUnderTest } from './servers-under-test.js';
 
 export interface Timing {
   readonly warmupSeconds: number;
@@ -27,31 +27,31 @@ const JSON_OVERHEAD = '{"content":""}'.length;
 
 /** Runs a scenario against a fresh server. It rejects at the first wrong answer. */
 export async function measure(
-  subject: Subject,
+  underTest: ServerUnderTest,
   scenario: Scenario,
   timing: Timing,
   onProgress: Load['onProgress'],
 ): Promise<Sample> {
-  const server = await subject.start(scenario, timing.pinned);
+  const server = await underTest.start(scenario, timing.pinned);
   try {
-    return await measureOn(server, subject, scenario, timing, onProgress);
+    return await measureOn(server, underTest, scenario, timing, onProgress);
   } catch (cause) {
-    throw new Error(`${subject.name}: ${(cause as Error).message}`, { cause });
+    throw new Error(`${underTest.name}: ${(cause as Error).message}`, { cause });
   } finally {
     await server.stop();
   }
 }
 
 async function measureOn(
-  server: Server,
-  { openLine }: Subject,
+  server: RunningServer,
+  { openClient }: ServerUnderTest,
   scenario: Scenario,
   timing: Timing,
   onProgress: Load['onProgress'],
 ): Promise<Sample> {
   const { work, clients, groupSize, sendersPerGroup, bodyBytes } = scenario;
   const rate = work === 'rooms' ? clients * INPUTS_PER_SECOND : scenario.rate;
-  const players: Player[] = [];
+  const players: VirtualPlayer[] = [];
   const totals = { receivedBytes: 0 };
   // A server that is not restarted may still have the groups of an earlier run.
   const run = randomBytes(3).toString('hex');
@@ -65,21 +65,27 @@ async function measureOn(
       async open(index, recorder) {
         const group = `${run}-${Math.floor(index / groupSize)}`;
         const loops = !rate && work !== 'idle' && (work !== 'fanout' || index % groupSize < sendersPerGroup);
-        const player = new Player(scenario, recorder, totals, loops);
+        const player = new VirtualPlayer(scenario, recorder, totals, loops);
         const content = (work === 'fanout' ? group : String(index)).padStart(bodyBytes - JSON_OVERHEAD, '0');
-        player.line = await openLine({ address: server.address, scenario, content, group, events: player });
+        player.client = await openClient({
+          address: server.address,
+          scenario,
+          content,
+          group,
+          events: player,
+        });
         if (players.push(player) === clients && rate) pace(players, rate, work !== 'rooms', recorder.signal);
         return player;
       },
       async onMeasuring() {
-        if (work === 'rooms') await players[0]!.line.askLateness();
+        if (work === 'rooms') await players[0]!.client.askLateness();
         const before = await usageOf(server);
         totals.receivedBytes = 0;
         return async () => {
           ({ receivedBytes } = totals);
           const after = await usageOf(server);
           [cpuMs, rssBytes] = [after.cpuMs - before.cpuMs, after.rssBytes];
-          if (work === 'rooms') p99LatenessMs = await players[0]!.line.askLateness();
+          if (work === 'rooms') p99LatenessMs = await players[0]!.client.askLateness();
         };
       },
     },

@@ -20,7 +20,7 @@ export interface Scenario {
 
 export const TICK_MS = 50;
 export const ROOM_SIZE = 10;
-export const CROWD_PLAYERS = 20;
+export const LARGE_ROOM_PLAYERS = 20;
 export const INPUTS_PER_SECOND = 10;
 
 const ws: Scenario = {

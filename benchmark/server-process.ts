@@ -4,9 +4,9 @@ import { availableParallelism } from 'node:os';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import pidusage from 'pidusage';
-import type { Address } from './load/line.js';
+import type { Address } from './load/protocol-client.js';
 
-export interface Server {
+export interface RunningServer {
   readonly address: Address;
   readonly pids: readonly number[];
   stop(): Promise<void>;
@@ -17,7 +17,7 @@ export function pinLoad(): boolean {
   return availableParallelism() > 1 && spawnSync('taskset', ['-apc', '1', String(process.pid)]).status === 0;
 }
 
-export async function usageOf({ pids }: Server): Promise<{ cpuMs: number; rssBytes: number }> {
+export async function usageOf({ pids }: RunningServer): Promise<{ cpuMs: number; rssBytes: number }> {
   const all = pids.length === 0 ? [] : Object.values(await pidusage([...pids]));
   pidusage.clear();
   if (all.filter(Boolean).length < pids.length) throw new Error(`There is no process ${pids.join(' or ')}`);
@@ -33,7 +33,7 @@ export async function startServer(
   words: readonly string[],
   port: number,
   pinned: boolean,
-): Promise<Server> {
+): Promise<RunningServer> {
   const entry = fileURLToPath(new URL(script, import.meta.url));
   const node = [process.execPath, ...(script.endsWith('.ts') ? process.execArgv : []), entry, ...words];
   const [command, ...rest] = pinned ? ['taskset', '-c', '0', ...node] : node;

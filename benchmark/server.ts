@@ -1,8 +1,8 @@
 // An ordinary app with the benchmark's routes and default options. It prints one line once it can serve.
 import { parseArgs } from 'node:util';
 import { GameError, createApp, type Plugin } from 'kumquat';
-import { forkBackends } from './backend.js';
-import { benchTypes, createBench } from './bench.js';
+import { benchTypes, createBench } from './game/bench-component.js';
+import { forkBackends } from './game/fork-backends.js';
 
 const [text, flag] = [{ type: 'string' }, { type: 'boolean' }] as const;
 const { values } = parseArgs({
@@ -41,13 +41,15 @@ if (values.cluster) {
 }
 if (values.metrics) plugins.unshift((await import('kumquat/ops')).ops({ port: 0 }));
 if (values.rooms && values.entities) {
-  const { crowd } = await import('./crowd.js');
-  plugins.push(crowd(Number(values.entities), values.array ? 'array' : 'map', values.views ?? false));
+  const { largeStateRooms } = await import('./game/large-state-room.js');
+  plugins.push(
+    largeStateRooms(Number(values.entities), values.array ? 'array' : 'map', values.views ?? false),
+  );
 } else if (values.rooms && !backends) {
-  plugins.push((await import('./field.js')).field);
+  plugins.push((await import('./game/movement-room.js')).movementRooms);
 }
 const bench = values.ordinary
-  ? new (await import('./ordinary-bench.js')).OrdinaryBench()
+  ? new (await import('./game/validated-echo.js')).ValidatedEcho()
   : createBench(types ?? {});
 
 const app = createApp<Record<string, object>>({

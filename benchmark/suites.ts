@@ -1,7 +1,7 @@
-import { ownClientLine } from './load/own-client.js';
+import { kumquatClient } from './load/kumquat-client.js';
 import type { Sample } from './measure.js';
-import { CROWD_PLAYERS, SCENARIOS, type Scenario } from './scenario.js';
-import { kumquat, type Subject } from './subjects.js';
+import { LARGE_ROOM_PLAYERS, SCENARIOS, type Scenario } from './scenario.js';
+import { kumquat, type ServerUnderTest } from './servers-under-test.js';
 
 /** What a group's trials are compared by. */
 export interface Figure {
@@ -12,16 +12,16 @@ export interface Figure {
 
 export interface Trial {
   readonly label: string;
-  readonly subject: Subject;
+  readonly server: ServerUnderTest;
   readonly scenario: Scenario;
 }
 
 /** Trials that take turns, round after round. The first is the one that the others are compared with. */
-export interface Group {
+export interface TrialGroup {
   readonly name: string;
   readonly figure: Figure;
   readonly trials: readonly Trial[];
-  /** Each trial is offered half the rate that its subject reached in this earlier group. */
+  /** Each trial is offered half the rate that its server reached in this earlier group. */
   readonly pacedBy?: string;
   /** It warms up, and measures, this many times as long as the others. */
   readonly longer?: { readonly warmup: number; readonly measuring: number };
@@ -49,17 +49,17 @@ const { ws, tcp, fanout, idle } = SCENARIOS;
 const own = (label: string, scenario: Scenario, ...flags: string[]): Trial => ({
   label,
   scenario,
-  subject: kumquat(label, flags),
+  server: kumquat(label, flags),
 });
 
 /** The same work on several servers. */
-export function comparison(subjects: readonly Subject[]): Group[] {
-  const groupOf = (name: string, scenario: Scenario): Group => ({
+export function comparison(servers: readonly ServerUnderTest[]): TrialGroup[] {
+  const groupOf = (name: string, scenario: Scenario): TrialGroup => ({
     name,
     figure: FIGURES[name] ?? RATE,
-    trials: subjects
-      .filter((subject) => subject.serves(scenario))
-      .map((subject) => ({ label: subject.name, subject, scenario })),
+    trials: servers
+      .filter((server) => server.serves(scenario))
+      .map((server) => ({ label: server.name, server, scenario })),
   });
   const groups = Object.entries(SCENARIOS).map(([name, scenario]) => groupOf(name, scenario));
   return [...groups, { ...groupOf('paced', ws), pacedBy: 'ws' }].filter(({ trials }) => trials.length > 0);
@@ -72,13 +72,13 @@ const pingPong = (work: 'ping' | 'echo'): Trial[] =>
     ),
   );
 
-const crowd = (kind: 'map' | 'array', views: boolean): Group => ({
+const largeState = (kind: 'map' | 'array', views: boolean): TrialGroup => ({
   name: views ? `${kind}-views` : kind,
   figure: FIGURES.rooms!,
   trials: [1000, 10_000].map((count) =>
     own(
       `${count.toLocaleString('en')} entities`,
-      { ...SCENARIOS.rooms, clients: 200, groupSize: CROWD_PLAYERS },
+      { ...SCENARIOS.rooms, clients: 200, groupSize: LARGE_ROOM_PLAYERS },
       '--entities',
       String(count),
       ...(kind === 'array' ? ['--array'] : []),
@@ -125,7 +125,12 @@ export const SUITES = {
       longer: { warmup: 25, measuring: 10 },
     },
   ],
-  state: [crowd('map', false), crowd('array', false), crowd('map', true), crowd('array', true)],
+  state: [
+    largeState('map', false),
+    largeState('array', false),
+    largeState('map', true),
+    largeState('array', true),
+  ],
   features: [
     {
       name: 'handlers',
@@ -143,7 +148,7 @@ export const SUITES = {
       trials: [false, true].map((on) => ({
         label: on ? 'on' : 'off',
         scenario: ws,
-        subject: kumquat('Kumquat', [], ownClientLine(on)),
+        server: kumquat('Kumquat', [], kumquatClient(on)),
       })),
     },
     ...Object.entries({ tcp, fanout }).map(([name, scenario]) => ({
@@ -152,4 +157,4 @@ export const SUITES = {
       trials: [own('one process', scenario), own('gate and backend', scenario, '--cluster')],
     })),
   ],
-} satisfies Record<string, Group[]>;
+} satisfies Record<string, TrialGroup[]>;

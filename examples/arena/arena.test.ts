@@ -3,7 +3,7 @@ import { schemaSync } from 'kumquat/client/schema';
 import { simulate } from 'kumquat/testing';
 import { expect, onTestFinished, test } from 'vitest';
 import { game } from './arena.js';
-import { TICK_MS } from './measures.js';
+import { TICK_MS } from './constants.js';
 
 test('a round ticks to its end in simulated time, and shows who is away', async () => {
   const sim = simulate();

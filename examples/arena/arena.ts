@@ -2,7 +2,7 @@ import { Handler } from 'kumquat';
 import { Room, rooms, type Player, type RoomContext, type Tick } from 'kumquat/room';
 import { z } from 'zod';
 import { balanceBots, steerBots } from './bots.js';
-import { TICK_MS } from './measures.js';
+import { TICK_MS } from './constants.js';
 import { World } from './world.js';
 
 const Options = z.object({ name: z.string().trim().min(1).max(16).optional() });

@@ -1,9 +1,9 @@
-import type { Body } from './body.js';
-import { distance, type Point } from './measures.js';
+import { distance, type Point } from './constants.js';
+import type { PhysicsBody } from './physics-body.js';
 import type { World } from './world.js';
 
 /** Bots fill the orchard up to this many runners. */
-const CROWD = 5;
+const MIN_RUNNERS = 5;
 const NAMES = ['Pip', 'Zest', 'Rind', 'Pulp'];
 /** They react only this often, which gives people the edge. */
 const THINK_EVERY_TICKS = 6;
@@ -11,7 +11,7 @@ const THINK_EVERY_TICKS = 6;
 export function balanceBots(world: World, people: number): void {
   NAMES.forEach((name, index) => {
     const id = `bot-${name}`;
-    if (people + index >= CROWD) world.remove(id);
+    if (people + index >= MIN_RUNNERS) world.remove(id);
     else if (!world.bodies.has(id)) world.add(id, name, true);
   });
 }
@@ -22,7 +22,7 @@ export function steerBots(world: World): void {
   });
 }
 
-function think(body: Body, { state }: World): void {
+function think(body: PhysicsBody, { state }: World): void {
   const { runner } = body;
   const prey = [...state.runners.values()].find(
     (other) => other.score > runner.score + 2 && !other.dazed && distance(runner, other) < 170,

@@ -1,4 +1,4 @@
-import type { Point } from './measures.js';
+import type { Point } from './constants.js';
 
 const KEYS: Record<string, Point> = {
   ArrowLeft: { x: -1, y: 0 },

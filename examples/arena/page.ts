@@ -4,31 +4,32 @@ import { schemaSync } from 'kumquat/client/schema';
 import type { Visible } from 'kumquat/client/visible';
 import type { game } from './arena.js';
 import { listenToControls } from './controls.js';
-import { Painter } from './painter.js';
+import { Interpolator } from './interpolator.js';
+import { Renderer } from './renderer.js';
 import { show, showScores } from './scoreboard.js';
-import { Timeline } from './timeline.js';
 
-const painter = new Painter(document.querySelector('canvas')!);
+const renderer = new Renderer(document.querySelector('canvas')!);
 const name = new URLSearchParams(location.search).get('name')?.trim().slice(0, 16) || undefined;
 const join = (client: Client) =>
   matchmaker<Visible<typeof game>>(client, { sync: schemaSync }).joinOrCreate('arena', { options: { name } });
 
 let room: Awaited<ReturnType<typeof join>> | undefined;
-let timeline = new Timeline();
+let interpolator = new Interpolator();
 
 /** Plays in one room, and resolves to why that ended. */
 async function play(client: Client): Promise<string> {
   const joined = (room = await join(client));
   const { state, playerId } = joined;
-  timeline = new Timeline();
+  interpolator = new Interpolator();
   joined.on('patch', () => {
-    timeline.record(state.tick, state.runners, performance.now());
+    interpolator.record(state.tick, state.runners, performance.now());
     showScores(state, playerId);
   });
   joined.onAdd(state, 'runners', (runner) =>
     joined.onChange(runner, 'score', (score, before = score) => {
-      if (score > before) painter.spark(runner, `+${score - before}`, '#ffe27a');
-      else if (score < before && runner.dazed) painter.spark(runner, `−${before - score}`, '#ff9d9d');
+      if (score > before) renderer.showFloatingText(runner, `+${score - before}`, '#ffe27a');
+      else if (score < before && runner.dazed)
+        renderer.showFloatingText(runner, `−${before - score}`, '#ff9d9d');
     }),
   );
   client.on('status', (status) => status === 'resuming' && show('#banner', 'Reconnecting…'));
@@ -43,7 +44,7 @@ async function measurePing(): Promise<void> {
 }
 
 function animate(now: number): void {
-  if (room) painter.paint(room.state, timeline, room.playerId, now);
+  if (room) renderer.render(room.state, interpolator, room.playerId, now);
   requestAnimationFrame(animate);
 }
 

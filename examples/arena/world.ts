@@ -1,5 +1,5 @@
-import { Body } from './body.js';
-import { HEIGHT, RUNNER_RADIUS, TREES, WIDTH, distance, type Point } from './measures.js';
+import { HEIGHT, RUNNER_RADIUS, TREES, WIDTH, distance, type Point } from './constants.js';
+import { PhysicsBody } from './physics-body.js';
 import { Fruit, Orchard, Runner } from './state.js';
 
 const ROUND_MS = 60_000;
@@ -24,7 +24,7 @@ function freeSpot(): Point {
 /** The rules of the game. It knows nothing of connections. */
 export class World {
   readonly state = new Orchard({ tick: 0, secondsLeft: ROUND_MS / 1000, winner: '' });
-  readonly bodies = new Map<string, Body>();
+  readonly bodies = new Map<string, PhysicsBody>();
   #leftMs = ROUND_MS;
   #lastFruit = 0;
 
@@ -33,7 +33,7 @@ export class World {
     const hue = HUES.find((free) => !used.includes(free)) ?? 0;
     const runner = new Runner({ name, hue, bot, score: 0, ...freeSpot() });
     this.state.runners.set(id, runner);
-    this.bodies.set(id, new Body(runner));
+    this.bodies.set(id, new PhysicsBody(runner));
     return runner;
   }
 
@@ -66,7 +66,7 @@ export class World {
   }
 
   /** Whoever is hit by a dash spills some of their fruit. */
-  #collide({ runner }: Body, other: Body): void {
+  #collide({ runner }: PhysicsBody, other: PhysicsBody): void {
     const victim = other.runner;
     if (distance(runner, victim) > 2 * RUNNER_RADIUS + (runner.dashing ? 8 : 0)) return;
     if (!runner.dashing || victim.dazed || victim.away) return other.keepClearOf(runner, RUNNER_RADIUS);

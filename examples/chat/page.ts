@@ -1,6 +1,6 @@
 import { connect, type Client } from 'kumquat/client';
 import type { app } from './main.js';
-import { element, showLine, showLobby, showMembers, showNotice, showRoom } from './view.js';
+import { element, showLine, showLobby, showMembers, showNotice, showRoom } from './ui.js';
 
 const nameInput = element<HTMLInputElement>('name');
 const roomInput = element<HTMLInputElement>('room');

@@ -2,8 +2,8 @@
 import { availableParallelism } from 'node:os';
 import { Command } from 'commander';
 import { manifest } from '../runtime/package-manifest.js';
-import { aJsonObject, aNumber, aUrl } from './arguments.js';
-import { causeOf, oneLine } from './output.js';
+import { aJsonObject, aNumber, aUrl } from './argument-parsers.js';
+import { causeOf, oneLine } from './format-output.js';
 
 const program = new Command('kumquat')
   .description('Makes, runs, calls and loads Kumquat game servers.')
@@ -23,15 +23,15 @@ function command(usage: string, description: string, ...examples: string[]): Com
 
 command('new <dir>', 'write a small game: server, page, test and bot', 'new my-game')
   .option('--json', 'print the files as JSON')
-  .action(async (dir, options) => (await import('./new.js')).newProject(dir, options));
+  .action(async (dir, options) => (await import('./new-project.js')).newProject(dir, options));
 
 command('dev <entry>', 'run a server, restart it on a change, and reload its pages', 'dev server.ts').action(
-  async (entry) => (await import('./dev.js')).dev(entry),
+  async (entry) => (await import('./dev/dev.js')).dev(entry),
 );
 
 command('start <entry>', 'run a server on several cores, as one cluster', 'start server.ts --workers 4')
   .option('--workers <n>', 'how many processes', aNumber(1, 1024, 'whole'), availableParallelism())
-  .action(async (entry, options) => (await import('./start.js')).start(entry, options));
+  .action(async (entry, options) => (await import('./start/start.js')).start(entry, options));
 
 command(
   'call',
@@ -51,7 +51,9 @@ command(
   .option('--keep-case', 'keep its field names as written')
   .option('--timeout-ms <n>', 'for connecting, and for each reply', aNumber(1, 86_400_000), 10_000)
   .option('--json', 'print each value on one line')
-  .action(async (url, route, json, options) => (await import('./call.js')).call(url, route, json, options));
+  .action(async (url, route, json, options) =>
+    (await import('./call/call.js')).call(url, route, json, options),
+  );
 
 command('bench', 'load a server with bots', 'bench ws://localhost:3250 --script bot.ts --clients 500')
   .argument('<url>', 'ws://, wss://, tcp:// or tls://', aUrl)
@@ -61,7 +63,7 @@ command('bench', 'load a server with bots', 'bench ws://localhost:3250 --script 
   .option('--warmup <seconds>', 'how long to run first', aNumber(0, 86_400), 1)
   .option('--pause-ms <n>', "between a bot's steps", aNumber(0, 86_400_000), 10)
   .option('--json', 'print the result as JSON')
-  .action(async (url, options) => (await import('./bench.js')).bench(url, options));
+  .action(async (url, options) => (await import('./bench/bench.js')).bench(url, options));
 
 command(
   'gen <file>',
@@ -74,7 +76,7 @@ command(
   .option('--json', 'print the files as JSON')
   .action(async (file, options) => (await import('./gen/gen.js')).gen(file, options));
 
-// As under `| head`: nobody is left to tell.
+// The reader has closed the pipe, as `| head` does, so there is nowhere to report it.
 process.stdout.on('error', () => process.exit());
 await program.parseAsync().catch((error: unknown) => {
   process.stderr.write(`kumquat: ${causeOf(error)}\n`, () => process.exit(1));

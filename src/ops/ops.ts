@@ -1,10 +1,10 @@
 import type { Plugin } from '../app/index.js';
-import { AGENT, Agent } from './agent.js';
-import { Counts } from './counts.js';
-import { Metrics } from './metrics.js';
+import { ADMIN_SERVICE, AdminService } from './admin-service.js';
+import { NodeCounters } from './node-counters.js';
+import { opsContextOf } from './ops-context.js';
+import { OpsServer } from './ops-server.js';
 import { checkOpsOptions, type OpsOptions } from './options.js';
-import { OpsServer } from './server.js';
-import { subjectOf } from './subject.js';
+import { PrometheusMetrics } from './prometheus-metrics.js';
 
 /** The plugin that shows what a node is doing. */
 export interface Ops extends Plugin {
@@ -22,29 +22,29 @@ export function ops(options: OpsOptions = {}): Ops {
   checkOpsOptions(options);
   const { port = 9250, metrics: hasMetrics = true } = options;
   let [owner, url]: [unknown, string | undefined] = [undefined, undefined];
-  let metrics: Metrics | undefined;
+  let metrics: PrometheusMetrics | undefined;
   let server: OpsServer | undefined;
-  let agent: Agent;
+  let service: AdminService;
 
   return {
     name: 'ops',
     get url() {
       return url;
     },
-    async start(context) {
-      const { core, runtime, app } = context;
+    async start(pluginContext) {
+      const { core, runtime, app } = pluginContext;
       if (owner) throw new Error('This ops() already belongs to another app. Make one for each');
       owner = core;
-      const subject = subjectOf(context, (runtime.meter = new Counts()));
-      agent = new Agent(subject);
+      const context = opsContextOf(pluginContext, (runtime.meter = new NodeCounters()));
+      service = new AdminService(context);
       if (port === false) return;
-      metrics = hasMetrics ? await Metrics.create(subject) : undefined;
-      server = new OpsServer(subject, options, metrics);
-      // Each worker of `kumquat start` has figures of its own, and so a port.
+      metrics = hasMetrics ? await PrometheusMetrics.create(context) : undefined;
+      server = new OpsServer(context, options, metrics);
+      // Each worker of `kumquat start` has its own metrics, and so needs its own port.
       url = await server.listen(port && port + (Number(process.env.KUMQUAT_WORKER) || 0));
       app.logger.info({ url }, 'The inspector is up');
     },
-    ready: ({ app }) => app.state === 'starting' && app.register(AGENT, agent),
+    ready: ({ app }) => app.state === 'starting' && app.register(ADMIN_SERVICE, service),
     async stop({ core }) {
       if (core !== owner) return;
       metrics?.stop();

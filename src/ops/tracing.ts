@@ -1,6 +1,7 @@
 import type * as Otel from '@opentelemetry/api';
 import type { Plugin } from '../app/index.js';
-import { ClientCall, ClientSession, type Core, type Invocation, type Tracer } from '../app/plugin/index.js';
+import { ClientCall, type Core, type Invocation, type Tracer } from '../app/plugin/index.js';
+import { isGateSession } from '../app/plugin/internal-core.js';
 import * as rules from '../runtime/option-checks.js';
 import { optional } from '../runtime/optional-dependency.js';
 
@@ -20,12 +21,12 @@ export function tracing(options: TracingOptions = {}): Plugin {
     name: 'tracing',
     async start({ core }) {
       const api = await optional('@opentelemetry/api', () => import('@opentelemetry/api'));
-      core.calls.tracer = new Spans(api, core, options.trustClients ?? false);
+      core.calls.tracer = new OpenTelemetryTracer(api, core, options.trustClients ?? false);
     },
   };
 }
 
-class Spans implements Tracer {
+class OpenTelemetryTracer implements Tracer {
   readonly #tracer: Otel.Tracer;
   readonly #spans = new WeakMap<Invocation, Otel.Span>();
 
@@ -41,12 +42,11 @@ class Spans implements Tracer {
     const { context, propagation, trace, ROOT_CONTEXT, SpanKind } = this.api;
     const { route, headers } = call;
     const client = call instanceof ClientCall ? call : undefined;
-    const fromClient = client?.session instanceof ClientSession && !client.session['~gate'];
-    if (fromClient && !client.incoming.hop && !this.trustClients)
+    if (client && isGateSession(client.session) && !client.incoming.hop && !this.trustClients)
       for (const field of propagation.fields()) delete headers[field];
-    // Not the active context: a call often starts as another one ends, and within it.
+    // The active context is not the parent: a queued call often starts within the context of the call before it.
     const parent = propagation.extract(ROOT_CONTEXT, headers);
-    // Kumquat's own housekeeping is part of a trace only if a call caused it.
+    // Kumquat's internal RPC is part of a trace only if a call caused it.
     if (!client && route.includes('$') && !trace.getSpanContext(parent))
       return context.with(ROOT_CONTEXT, run);
 

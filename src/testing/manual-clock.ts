@@ -1,10 +1,10 @@
 import type { Clock } from '../app/index.js';
 import { Heap } from '../runtime/min-heap.js';
 
-/** No chain of the framework's own waits for the next turn of the event loop is longer. */
+/** The framework never waits for more turns of the event loop in a row than this. */
 const QUIET_TURNS = 3;
-/** Before `until` gives up on work that no timer can help, as it may be waiting for a file or a database. */
-const REAL_PATIENCE_MS = 2000;
+/** How long `until` waits in real time once no timer is left, since the work may need a file or a database. */
+const REAL_WAIT_MS = 2000;
 
 // Taken now, so that a test runner's fake timers do not stop this clock too.
 const { setImmediate, setTimeout, clearTimeout } = globalThis;
@@ -74,7 +74,7 @@ export class ManualClock implements Clock {
     do await this.#settle();
     while (!settled && this.#fireNext(end));
     await new Promise((resolve) => {
-      const timer = setTimeout(resolve, REAL_PATIENCE_MS);
+      const timer = setTimeout(resolve, REAL_WAIT_MS);
       void done.then(() => resolve(clearTimeout(timer)));
     });
     if (!settled) throw new Error(`clock.until: the work had not settled after ${limitMs} ms`);
@@ -82,7 +82,7 @@ export class ManualClock implements Clock {
   }
 
   /** For the simulated network: something has happened that may cause more in the next turns. */
-  '~stir'(): void {
+  '~noteActivity'(): void {
     this.#activity++;
   }
 

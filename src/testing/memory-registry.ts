@@ -10,31 +10,31 @@ export class MemoryRegistry {
   readonly #owners = new Map<string, object>();
   #fence = 0;
 
-  for(site: object): Registry {
+  for(host: object): Registry {
     return {
       start: async (membership) => {
         const { lease, settings } = membership;
         lease.confirm(lease.currentTerm(), settings.runtime.clock.now(), LEASE_MS);
-        this.#members.set(site, membership);
+        this.#members.set(host, membership);
         this.#announce();
       },
       claim: async (name) => {
-        if (!this.#members.has(site)) throw new GameError('UNAVAILABLE', 'The node has been killed');
-        const owner = this.#owners.get(name) ?? site;
+        if (!this.#members.has(host)) throw new GameError('UNAVAILABLE', 'The node has been killed');
+        const owner = this.#owners.get(name) ?? host;
         this.#owners.set(name, owner);
-        return owner === site ? { fence: ++this.#fence } : { owner: this.#members.get(owner)!.record.id };
+        return owner === host ? { fence: ++this.#fence } : { owner: this.#members.get(owner)!.record.id };
       },
       release: async (name) => {
-        if (this.#owners.get(name) === site) this.#owners.delete(name);
+        if (this.#owners.get(name) === host) this.#owners.delete(name);
       },
-      stop: async () => this.remove(site),
+      stop: async () => this.remove(host),
     };
   }
 
-  remove(site: object): void {
-    this.#members.get(site)?.lease.lose();
-    this.#members.delete(site);
-    for (const [name, owner] of this.#owners) if (owner === site) this.#owners.delete(name);
+  remove(host: object): void {
+    this.#members.get(host)?.lease.lose();
+    this.#members.delete(host);
+    for (const [name, owner] of this.#owners) if (owner === host) this.#owners.delete(name);
     this.#announce();
   }
 

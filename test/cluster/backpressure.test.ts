@@ -3,8 +3,8 @@ import { Component, Group, Handler, Remote } from 'kumquat';
 import { matchmaker } from 'kumquat/client/room';
 import { Room, rooms } from 'kumquat/room';
 import { expect, test, vi } from 'vitest';
-import { End } from '../../src/testing/network.js';
-import { Site } from '../../src/testing/site.js';
+import { MemorySocket } from '../../src/testing/memory-network.js';
+import { SimulatedHost } from '../../src/testing/simulated-host.js';
 import { codeOf } from '../support/rooms.js';
 import { collect, range } from '../support/server.js';
 import { simulation } from '../support/simulation.js';
@@ -70,11 +70,13 @@ test('a session that is sent more than it may hold is closed, and no other', asy
 
 test('broadcasts that have had to wait still cross the link once each', async () => {
   const { sim, hall, heard, sessions } = await crowd(50);
-  const send = vi.spyOn(End.prototype, 'send');
+  const send = vi.spyOn(MemorySocket.prototype, 'send');
   for (const session of sessions) session.push('n', [0, 'x'.repeat(100_000)]);
   for (const n of range(100)) hall.group.broadcast('n', [n + 1, 'x'.repeat(n % 2 ? 20_000 : 5000)]);
   await sim.clock.advance(1000);
-  const crossed = send.mock.calls.filter((_, at) => (send.mock.contexts[at] as End).out.to instanceof Site);
+  const crossed = send.mock.calls.filter(
+    (_, at) => (send.mock.contexts[at] as MemorySocket).out.to instanceof SimulatedHost,
+  );
   send.mockRestore();
   expect(heard).toEqual(heard.map(() => range(101)));
   // One copy of each is 6.3 MB, and one for each recipient 67 MB.

@@ -7,8 +7,8 @@ import { Link } from '../../src/cluster/link/link.js';
 import { Seal, newHello } from '../../src/cluster/link/seal.js';
 import { highestScore } from '../../src/cluster/placement.js';
 import { Keeper, sendJson } from '../../src/cluster/registry/keeper.js';
-import { End } from '../../src/testing/network.js';
-import { Site } from '../../src/testing/site.js';
+import { MemorySocket } from '../../src/testing/memory-network.js';
+import { SimulatedHost } from '../../src/testing/simulated-host.js';
 import { linkSettings } from '../support/link-settings.js';
 import { ACK, hello, request } from '../support/raw-client.js';
 import { Echo, range } from '../support/server.js';
@@ -47,10 +47,10 @@ function packetsOf(bytes: Uint8Array) {
 /** Writes down all that crosses a simulation's network. */
 function tap() {
   const heard = { client: [] as string[], link: [] as string[], frames: new Set<number>() };
-  const send = Reflect.get(End.prototype, 'send');
-  onTestFinished(() => void (End.prototype.send = send));
-  End.prototype.send = function (bytes) {
-    const [fromNode, toNode] = [this.out.from, this.out.to].map((party) => party instanceof Site);
+  const send = Reflect.get(MemorySocket.prototype, 'send');
+  onTestFinished(() => void (MemorySocket.prototype.send = send));
+  MemorySocket.prototype.send = function (bytes) {
+    const [fromNode, toNode] = [this.out.from, this.out.to].map((party) => party instanceof SimulatedHost);
     if (!fromNode || !toNode) {
       for (const packet of packetsOf(bytes))
         heard.client.push(`${toNode ? 'client' : 'server'} ${show(packet)}`);

@@ -4,8 +4,8 @@ import { matchmaker } from 'kumquat/client/room';
 import { Room, rooms } from 'kumquat/room';
 import { simulate } from 'kumquat/testing';
 import { expect, onTestFinished, vi } from 'vitest';
-import { End } from '../../src/testing/network.js';
-import { Site } from '../../src/testing/site.js';
+import { MemorySocket } from '../../src/testing/memory-network.js';
+import { SimulatedHost } from '../../src/testing/simulated-host.js';
 import { NOTHING } from '../support/rooms.js';
 import { captureLogs, never } from '../support/server.js';
 import { fuzz, mutateBody, mutatePackets } from './mutate.js';
@@ -94,8 +94,8 @@ function tampering(name: string, cases: number, from: 'client' | 'gate' | 'node'
     // A client with no listener for an error writes it there.
     const unheard = vi.spyOn(console, 'error').mockImplementation(() => {});
     onTestFinished(() => unheard.mockRestore());
-    const send = Reflect.get(End.prototype, 'send');
-    onTestFinished(() => void (End.prototype.send = send));
+    const send = Reflect.get(MemorySocket.prototype, 'send');
+    onTestFinished(() => void (MemorySocket.prototype.send = send));
     return async (dice, trail) => {
       const sim = simulate();
       const { logs, logger } = captureLogs('error');
@@ -116,10 +116,10 @@ function tampering(name: string, cases: number, from: 'client' | 'gate' | 'node'
       const gates = [await sim.gate(options), await sim.gate(options)];
 
       const rarity = from === 'node' ? 40 : 10;
-      End.prototype.send = function (bytes) {
-        const sender = !(this.out.from instanceof Site)
+      MemorySocket.prototype.send = function (bytes) {
+        const sender = !(this.out.from instanceof SimulatedHost)
           ? 'client'
-          : this.out.to instanceof Site
+          : this.out.to instanceof SimulatedHost
             ? 'node'
             : 'gate';
         if (
@@ -136,7 +136,7 @@ function tampering(name: string, cases: number, from: 'client' | 'gate' | 'node'
         );
         send.call(this, trail.at(-1));
       };
-      const failures = await play(sim, gates).finally(() => (End.prototype.send = send));
+      const failures = await play(sim, gates).finally(() => (MemorySocket.prototype.send = send));
       expect(failures.filter((error) => !(error instanceof GameError))).toEqual([]);
       expect(unheard.mock.calls.splice(0).filter((words) => !(words.at(-1) instanceof GameError))).toEqual(
         [],

@@ -4,7 +4,7 @@ import { syncBuiltinESMExports } from 'node:module';
 import { rooms } from 'kumquat/room';
 import { simulate } from 'kumquat/testing';
 import { pino } from 'pino';
-import { Site } from '../../src/testing/site.js';
+import { SimulatedHost } from '../../src/testing/simulated-host.js';
 import { Shop, World, tableOf } from './game.js';
 import { Player } from './player.js';
 
@@ -73,7 +73,7 @@ class Stage {
   }
 
   /** As a load balancer does: a client mostly gets the gate that it names, and else any that is listening. */
-  accept(named: Site, connect: (site: Site) => unknown) {
+  accept(named: SimulatedHost, connect: (site: SimulatedHost) => unknown) {
     const sites = this.nodes.map(({ site }) => site);
     const first = this.world.below(sites.length);
     const order = [...sites.slice(first), ...sites.slice(0, first)];
@@ -160,7 +160,7 @@ class Stage {
 }
 
 export async function play(seed: number, faults: number) {
-  const accept = Reflect.get(Site.prototype, 'accept');
+  const accept = Reflect.get(SimulatedHost.prototype, 'accept');
   const restoreChance = replaceChance(seeded(-seed));
   const stage = new Stage(seeded(seed));
   const { sim, world, players, counts } = stage;
@@ -170,7 +170,7 @@ export async function play(seed: number, faults: number) {
       const uid = `player-${at}`;
       players.push(new Player(world, uid, await sim.connect(stage.nodes[at % NODES].app, { user: { uid } })));
     }
-    Site.prototype.accept = function (far, address) {
+    SimulatedHost.prototype.accept = function (far, address) {
       return stage.accept(this, (site) => accept.call(site, far, address)) as never;
     };
     for (let made = 0; made < faults && world.broken.length === 0;) {
@@ -189,7 +189,7 @@ export async function play(seed: number, faults: number) {
     };
     return { broken: world.broken.slice(0, 5), counts: { ...counts, ...work } };
   } finally {
-    Site.prototype.accept = accept;
+    SimulatedHost.prototype.accept = accept;
     await sim.stop();
     restoreChance();
   }

@@ -108,7 +108,7 @@ test("the playground's ticket works once", async () => {
   ]);
 });
 
-test('any node lists the whole cluster, and clients cannot reach its agent', async () => {
+test('any node lists the whole cluster, and clients cannot reach its admin service', async () => {
   const { backendUrl: url, player } = await watchedCluster();
   const ada = await player('ada', 'orchard');
   await player('bob', 'grove');

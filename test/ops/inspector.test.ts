@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { percentileOf } from '../../src/ops/inspector/traffic.js';
+import { percentileOf } from '../../src/ops/inspector/traffic-stats.js';
 import { CHROMIUM, openBrowser, screenshot } from '../support/browser.js';
 import { texts } from '../support/chat.js';
 import { TOKEN, watchedCluster } from '../support/ops.js';

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { Component, Handler } from 'kumquat';
 import { expect, test } from 'vitest';
-import { summarize } from '../../benchmark/summary.js';
+import { summarize } from '../../benchmark/report/summary.js';
 import { ROOT, freePort, launchTs, run, scratch } from '../support/processes.js';
 import { dial, next, serve } from '../support/server.js';
 

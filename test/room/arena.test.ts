@@ -1,6 +1,6 @@
 import { matchmaker } from 'kumquat/client/room';
 import { describe, expect, test } from 'vitest';
-import { Timeline } from '../../examples/arena/timeline.js';
+import { Interpolator } from '../../examples/arena/interpolator.js';
 import { CHROMIUM, openBrowser, screenshot } from '../support/browser.js';
 import { launchTs } from '../support/processes.js';
 import { dial } from '../support/server.js';
@@ -84,8 +84,10 @@ test('the arena refuses a heading that is faster than running', async () => {
 });
 
 test('the page moves a runner evenly between patches that come unevenly', () => {
-  const timeline = new Timeline();
+  const interpolator = new Interpolator();
   for (const [tick, arrival] of [1040, 1105, 1121, 1160].entries())
-    timeline.record(tick + 1, [['a', { x: tick * 40, y: 0 }]], arrival);
-  expect([1160, 1170, 1180, 1210].map((now) => timeline.positionOf('a', now)!.x)).toEqual([40, 50, 60, 90]);
+    interpolator.record(tick + 1, [['a', { x: tick * 40, y: 0 }]], arrival);
+  expect([1160, 1170, 1180, 1210].map((now) => interpolator.positionOf('a', now)!.x)).toEqual([
+    40, 50, 60, 90,
+  ]);
 });

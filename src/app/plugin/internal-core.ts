@@ -20,3 +20,6 @@ export interface InternalCore extends Core {
 export function internal(core: Core): InternalCore {
   return core as InternalCore;
 }
+
+export { offersWebSocket } from '../../transport/http/upgrade-offers.js';
+export { gameSessionOf, isGateSession } from '../../session/client-session.js';

@@ -1,9 +1,9 @@
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join, parse } from 'node:path';
-import { oneLine, toJson } from '../output.js';
-import { readContract, type ProtoOptions } from './contract.js';
-import { moduleText } from './module-text.js';
-import { FIND_TYPE, staticCode } from './static-code.js';
+import { oneLine, toJson } from '../format-output.js';
+import { generateModule } from './generate-module.js';
+import { FIND_TYPE, generateProtobufClasses } from './generate-protobuf-classes.js';
+import { readContract, type ProtoOptions } from './proto-contract.js';
 
 const HEADER = '// Written by "kumquat gen". Change the .proto file, and run that again.\n';
 
@@ -20,8 +20,8 @@ export async function gen(
   if (contract.messages.length === 0) throw new Error(`${file} declares no message`);
   const { name } = parse(file);
   const texts = {
-    [join(out, `${name}.gen.ts`)]: moduleText(contract, `${name}.pb.js`),
-    [join(out, `${name}.pb.js`)]: await staticCode(contract.root, file),
+    [join(out, `${name}.gen.ts`)]: generateModule(contract, `${name}.pb.js`),
+    [join(out, `${name}.pb.js`)]: await generateProtobufClasses(contract.root, file),
     [join(out, `${name}.pb.d.ts`)]: FIND_TYPE,
   };
   const files = Object.keys(texts);

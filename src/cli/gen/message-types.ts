@@ -1,5 +1,5 @@
 import type * as Protobuf from 'protobufjs';
-import type { Contract } from './contract.js';
+import type { ProtoContract } from './proto-contract.js';
 
 type Declared = Protobuf.Type | Protobuf.Enum;
 
@@ -15,7 +15,7 @@ function scalarOf(type: string): string {
 export class MessageTypes {
   readonly #names = new Map<Protobuf.ReflectionObject, string>();
 
-  constructor(private readonly contract: Contract) {
+  constructor(private readonly contract: ProtoContract) {
     const declared = [...contract.messages, ...contract.enums];
     const short = declared.map((item) => this.#shortName(item));
     const used = new Set(contract.services.map(({ title }) => `${title}Service`));

@@ -1,9 +1,9 @@
-import type { Listed, NodeReport, RoomReport, ServiceReport, SessionReport } from '../reports.js';
-import { Refused, api, setToken } from './api.js';
+import type { Listed, NodeReport, RoomReport, ServiceReport, SessionReport } from '../admin-types.js';
+import { TokenRefused, api, setToken } from './admin-client.js';
+import { showRoutes, startPlayground } from './call-playground.js';
 import { Chart, rounded } from './chart.js';
 import { button, fillTable, find } from './dom.js';
-import { showRoutes, startPlayground } from './playground.js';
-import { trafficBetween } from './traffic.js';
+import { trafficBetween } from './traffic-stats.js';
 
 const REFRESH_MS = 1000;
 
@@ -85,7 +85,7 @@ async function refresh(): Promise<void> {
     document.body.className = '';
     find('#status').textContent = '';
   } catch (error) {
-    if (error instanceof Refused) return void (document.body.className = 'locked');
+    if (error instanceof TokenRefused) return void (document.body.className = 'locked');
     find('#status').textContent = `The node does not answer: ${(error as Error).message}`;
   }
   setTimeout(() => void refresh(), REFRESH_MS);

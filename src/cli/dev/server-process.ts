@@ -1,0 +1,32 @@
+// The server that `kumquat dev` starts again after each change.
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Plugin } from '../../app/index.js';
+import { internal } from '../../app/plugin/internal-core.js';
+import { causeOf } from '../format-output.js';
+import { UserServer } from '../user-server.js';
+
+/** How long a restart waits for matches, for calls and for connections. Hooks get their time. */
+const WAIT_MS = 300;
+/** tsx's watcher kills a process that has not ended after 5 s. */
+const STOP_MS = 4500;
+
+const server = new UserServer((options) => {
+  const shortDrain: Plugin = { name: 'dev', start: ({ core }) => (internal(core).drain.maxWaitMs = WAIT_MS) };
+  options.plugins = [shortDrain, ...(options.plugins ?? [])];
+  options.reloadPages ??= true;
+  options.handleSignals = false;
+});
+
+async function stop(): Promise<void> {
+  const stopped = await Promise.race([server.stop().then(() => true), sleep(STOP_MS, false)]);
+  if (stopped) process.exit();
+  const text = `kumquat: the server's hooks had not ended ${STOP_MS} ms into its stop, so the rest of them did not run\n`;
+  process.stderr.write(text, () => process.exit());
+}
+
+let stopping: Promise<void> | undefined;
+for (const signal of ['SIGINT', 'SIGTERM'] as const) process.on(signal, () => void (stopping ??= stop()));
+
+server.run(process.argv[2]!).catch((error: unknown) => {
+  process.stderr.write(`kumquat: ${causeOf(error)}\nkumquat: waiting for a change\n`, () => process.exit(1));
+});

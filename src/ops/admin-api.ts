@@ -1,0 +1,142 @@
+import type { RpcOutcome } from '../app/index.js';
+import { serviceOf } from '../app/plugin/index.js';
+import { GameError } from '../codec/errors.js';
+import { routeProblem } from '../codec/framing/route-dictionary.js';
+import { ADMIN_SERVICE, type AdminService, type Query } from './admin-service.js';
+import type { Listed, NodeReport, RoomReport, ServiceReport, SessionReport } from './admin-types.js';
+import type { OpsContext } from './ops-context.js';
+
+/** One node that hangs must not hold up the answers of the others. */
+const RPC_OPTIONS = { timeoutMs: 2000 };
+const MAX_LIMIT = 1000;
+
+type Fields = Record<string, unknown>;
+
+const malformed = (what: string): GameError => new GameError('BAD_REQUEST', what);
+
+function optionalText(fields: Fields, name: string): string | undefined {
+  const value = fields[name];
+  if (value === undefined || (typeof value === 'string' && value !== '')) return value;
+  throw malformed(`"${name}" must be a string that is not empty`);
+}
+
+/** The admin API's HTTP calls. Each goes by RPC to the `AdminService` of the nodes, and merges their answers. */
+export class AdminApi {
+  constructor(private readonly context: OpsContext) {}
+
+  get #everyNode() {
+    return this.context.app.rpcAll<AdminService>(ADMIN_SERVICE);
+  }
+
+  async nodes(): Promise<NodeReport[]> {
+    const outcomes = await this.#everyNode.stats(undefined, RPC_OPTIONS);
+    return this.#members().map((node) => ({
+      ...node,
+      stats: outcomes.find((outcome) => outcome.node === node.id)?.value,
+    }));
+  }
+
+  async services(): Promise<ServiceReport[]> {
+    const members = this.#members();
+    const routes = new Set(
+      (await this.#everyNode.routes(undefined, RPC_OPTIONS)).flatMap(({ value = [] }) => value),
+    );
+    return [...new Set(members.flatMap(({ services }) => services))].toSorted().map((name) => ({
+      name,
+      nodes: members.filter(({ services }) => services.includes(name)).map(({ id }) => id),
+      routes: [...routes].filter((route) => serviceOf(route) === name),
+    }));
+  }
+
+  async sessions(fields: Fields): Promise<Listed<SessionReport>> {
+    const query = readQuery(fields);
+    return this.#merge(await this.#everyNode.sessions(query, RPC_OPTIONS), query);
+  }
+
+  async rooms(fields: Fields): Promise<Listed<RoomReport>> {
+    const query = readQuery(fields);
+    return this.#merge(await this.#everyNode.rooms(query, RPC_OPTIONS), query);
+  }
+
+  async kick(fields: Fields): Promise<{ kicked: number; missing: string[] }> {
+    const [session, uid, reason] = ['session', 'uid', 'reason'].map((name) => optionalText(fields, name));
+    if (!session === !uid) throw malformed('Give "session" or "uid"');
+    const outcomes = await this.#everyNode.kick({ session, uid, reason }, RPC_OPTIONS);
+    // This reaches the gates that have no `ops` plugin too.
+    if (uid) this.context.app.users.kick(uid, reason);
+    return {
+      kicked: outcomes.reduce((sum, { value = 0 }) => sum + value, 0),
+      missing: this.#missing(outcomes),
+    };
+  }
+
+  broadcast({ route, body }: Fields): object {
+    const problem = routeProblem(route);
+    if (problem) throw malformed(`"route": ${problem}`);
+    try {
+      this.context.app.broadcast(route as string, body);
+    } catch (error) {
+      throw error instanceof TypeError ? malformed(error.message) : error;
+    }
+    return {};
+  }
+
+  async drain(fields: Fields): Promise<object> {
+    const node = optionalText(fields, 'node');
+    if (!node) throw malformed('Give "node"');
+    if (!this.#members().some(({ id }) => id === node))
+      throw new GameError('NOT_FOUND', 'There is no such node');
+    await this.context.app.rpc<AdminService>(ADMIN_SERVICE, { node }).drain(undefined, RPC_OPTIONS);
+    return {};
+  }
+
+  #members(): NodeReport[] {
+    const { app, core, cluster } = this.context;
+    const alone = {
+      id: app.nodeId,
+      type: 'node',
+      version: '',
+      gate: core.entry !== undefined,
+      draining: app.state === 'stopping',
+    };
+    const nodes = cluster?.nodes() ?? [
+      { ...alone, services: core.container.services.map(({ name }) => name) },
+    ];
+    return nodes
+      .map(({ id, type, version, gate, draining, services }) => ({
+        id,
+        type,
+        version,
+        gate,
+        draining,
+        services: services.filter((name) => name !== ADMIN_SERVICE),
+      }))
+      .toSorted((a, b) => a.id.localeCompare(b.id));
+  }
+
+  #missing(outcomes: readonly RpcOutcome<unknown>[]): string[] {
+    return this.#members().flatMap(({ id }) =>
+      outcomes.some(({ node, error }) => node === id && !error) ? [] : [id],
+    );
+  }
+
+  #merge<Item>(
+    outcomes: readonly RpcOutcome<{ items: Item[]; total: number }>[],
+    { limit }: Query,
+  ): Listed<Item> {
+    const parts = outcomes
+      .toSorted((a, b) => a.node.localeCompare(b.node))
+      .flatMap(({ value }) => value ?? []);
+    return {
+      items: parts.flatMap(({ items }) => items).slice(0, limit),
+      total: parts.reduce((sum, { total }) => sum + total, 0),
+      missing: this.#missing(outcomes),
+    };
+  }
+}
+
+function readQuery({ limit = '100', search = '' }: Fields): Query {
+  if (!/^\d+$/.test(limit as string) || Number(limit) > MAX_LIMIT)
+    throw malformed(`"limit" must be a whole number up to ${MAX_LIMIT}`);
+  return { limit: Number(limit), search: search as string };
+}
