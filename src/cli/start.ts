@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { createApp, type App } from '../app/index.js';
-import { Env } from '../cluster/env.js';
+import { Env } from '../cluster/from-env.js';
 import { cluster, embeddedRegistry } from '../cluster/index.js';
 import { ops } from '../ops/index.js';
 import { freePort } from './free-port.js';

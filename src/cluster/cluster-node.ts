@@ -15,26 +15,27 @@ import type { Payload } from '../codec/bytes.js';
 import { GameError, messageOf } from '../codec/errors.js';
 import type { ResumeRequest } from '../codec/framing/handshake.js';
 import { ignore } from '../runtime/promises.js';
-import { Arrivals } from './arrivals.js';
-import { attachmentOf } from './attachment.js';
-import { linkBus, type BusCarrier } from './bus-carriers.js';
+import { gateAttachmentOf } from './backend/gate-attachment.js';
+import { RemoteSessions } from './backend/remote-sessions.js';
 import { ClusterRpc } from './cluster-rpc.js';
-import { Departures } from './departures.js';
-import { Forwarder } from './forwarder.js';
-import type { Offer } from './frames.js';
-import { GateDrain } from './gate-drain.js';
-import { Gates } from './gates.js';
-import { Guests } from './guests.js';
-import { grpcLinks } from './link/grpc-links.js';
-import type { LinkSettings, Links } from './link/wire.js';
-import { Mesh } from './mesh.js';
+import { SingleLogin } from './fanout/single-login.js';
+import { UserFanout } from './fanout/user-fanout.js';
+import { CallForwarder } from './gate/call-forwarder.js';
+import { grpcLinks } from './grpc/grpc-links.js';
+import { GateDrain } from './handover/gate-drain.js';
+import { SessionExporter } from './handover/session-exporter.js';
+import { SessionImporter } from './handover/session-importer.js';
+import { linkBus, type BusCarrier } from './link-bus.js';
+import type { Links } from './link/wire.js';
+import { Mesh } from './mesh/mesh.js';
+import { describeNode, tagOf, type NodeInfo } from './mesh/peer.js';
 import type { ClusterOptions } from './options.js';
-import { describeNode, tagOf, type NodeInfo } from './peer.js';
-import { Placement } from './placement.js';
+import type { Offer } from './protocol/notices.js';
 import { embeddedRegistry } from './registry/embedded-registry.js';
 import { Lease } from './registry/lease.js';
 import type { Registry } from './registry/registry.js';
-import { Router } from './router.js';
+import { CallRouter } from './routing/call-router.js';
+import { KeyOwnerCache } from './routing/key-owner-cache.js';
 
 const LOAD_REPORT_MS = 1000;
 /** How long a starting node waits for links to the nodes that are registered, some of which may be dead. */
@@ -46,18 +47,18 @@ export class ClusterNode implements Network {
   readonly #instance = randomBytes(12).toString('hex');
   readonly tag = tagOf({ instance: this.#instance });
   readonly mesh: Mesh;
-  readonly #self: { readonly id: string; draining: boolean };
-  readonly #settings: LinkSettings;
+
   readonly #links: Links;
   readonly #registry: Registry;
   readonly #bus: BusCarrier;
   readonly #lease: Lease;
-  readonly #forwarder: Forwarder;
+  readonly #forwarder: CallForwarder;
   readonly #rpc: ClusterRpc;
-  readonly #gates: Gates;
-  readonly #guests: Guests;
-  readonly #departures: Departures;
-  readonly #arrivals: Arrivals;
+  readonly #fanout: UserFanout;
+  readonly #logins: SingleLogin;
+  readonly #remoteSessions: RemoteSessions;
+  readonly #exporter: SessionExporter;
+  readonly #importer: SessionImporter;
   #load = 0;
   #cancelReport: () => void = ignore;
 
@@ -69,8 +70,7 @@ export class ClusterNode implements Network {
     const { runtime } = core;
     const { name = 'kumquat', secret, tls, keepaliveMs = 5000, maxLinkBytes = 64 * 1024 * 1024 } = options;
     this.nodeId = id;
-    this.#self = { id, draining: false };
-    this.#settings = { runtime, name, secret, tls, keepaliveMs, maxLinkBytes };
+    const settings = { runtime, name, secret, tls, keepaliveMs, maxLinkBytes };
     this.#links = options.links ?? grpcLinks();
     this.#registry = options.registry ?? embeddedRegistry();
     this.#lease = new Lease(runtime, () => {
@@ -82,36 +82,29 @@ export class ClusterNode implements Network {
       );
       core.claims.loseAll();
     });
-    const mesh = (this.mesh = new Mesh(this.#settings, this.#links, () => this.#offer()));
-    const placement = new Placement(runtime);
-    const router = new Router(options.routing ?? {}, placement, runtime.limits.maxJsonDepth);
-    this.#forwarder = new Forwarder(core, mesh, router, placement);
-    this.#rpc = new ClusterRpc(core, mesh, placement, this.#self);
-    this.#gates = new Gates(core, mesh);
+    const mesh = (this.mesh = new Mesh(settings, this.#links, () => this.#offer()));
+    const keyOwners = new KeyOwnerCache(runtime);
+    const router = new CallRouter(options.routing ?? {}, keyOwners, runtime.limits.maxJsonDepth);
+    const forwarder = (this.#forwarder = new CallForwarder(core, mesh, router, keyOwners));
+    this.#rpc = new ClusterRpc(core, mesh, keyOwners, id);
+    const fanout = (this.#fanout = new UserFanout(core, mesh));
+    const logins = (this.#logins = new SingleLogin(core, mesh));
     this.#bus = options.bus ?? linkBus(mesh);
-    this.#guests = new Guests(core, mesh, this.#gates.queue, this.#self, keepaliveMs);
-    this.#departures = new Departures(core, mesh, this.#forwarder, this.#gates, this.#guests, this.#self);
-    this.#arrivals = new Arrivals(
-      core,
-      mesh,
-      this.#forwarder,
-      this.#gates,
-      this.#guests,
-      this.#self,
-      keepaliveMs,
-    );
+    const remoteSessions = (this.#remoteSessions = new RemoteSessions(core, mesh, fanout.queue));
+    this.#exporter = new SessionExporter(core, mesh, forwarder, fanout, logins, remoteSessions);
+    this.#importer = new SessionImporter(core, mesh, forwarder, fanout, logins, remoteSessions);
     const tellWatchers = (): void => {
       void this.#tellRegistry();
       core.nodeWatchers.forEach((watcher) => watcher());
     };
     mesh
       .on('offer', (_peer, former) => former && tellWatchers())
-      .on('offer', ({ id, offer }) => offer.draining && placement.onDraining(id))
+      .on('offer', ({ id, offer }) => offer.draining && keyOwners.onDraining(id))
       .on('join', tellWatchers)
       .on('leave', tellWatchers);
   }
 
-  /** Nothing until the node listens. */
+  /** Undefined until the node listens. */
   get info(): NodeInfo | undefined {
     return (this.mesh.record as unknown) ? describeNode(this.mesh.record, this.#offer()) : undefined;
   }
@@ -121,8 +114,8 @@ export class ClusterNode implements Network {
     const { clock, timerWheel } = core.runtime;
     const { type = 'node', version = '', labels = {} } = this.options;
     core.network = this;
-    await this.#bus.start(this.#settings, core.subscribers);
-    const address = await this.#links.start(this.#settings, (wire) => mesh.accept(wire));
+    await this.#bus.start(mesh.settings, core.subscribers);
+    const address = await this.#links.start(mesh.settings, (wire) => mesh.accept(wire));
     const record = (mesh.record = {
       id: this.nodeId,
       instance: this.#instance,
@@ -134,7 +127,7 @@ export class ClusterNode implements Network {
     });
     void this.#tellRegistry();
     await this.#registry.start({
-      settings: this.#settings,
+      settings: mesh.settings,
       record,
       lease: this.#lease,
       onRecords: (records) => mesh.onRecords(records),
@@ -150,23 +143,23 @@ export class ClusterNode implements Network {
   }
 
   async drain(): Promise<void> {
-    this.#self.draining = true;
+    this.mesh.draining = true;
     this.onChange();
-    const underWay = (): number => this.#arrivals.size + this.#departures.packing;
+    const underWay = (): number => this.#importer.size + this.#exporter.packing;
     await Promise.all([new GateDrain(this.core, this.mesh).run(underWay), this.#tellRegistry()]);
   }
 
-  /** The links go first, so that the last answers and closes arrive. */
+  /** The mesh closes its links before their transport stops, so that the last answers and closes arrive. */
   async stop(): Promise<void> {
     const { runtime } = this.core;
     const flushed = runtime
-      .within('closeTimeoutMs', 'Sending the last pushes and kicks to the gates', this.#gates.queue.flush())
+      .within('closeTimeoutMs', 'Sending the last pushes and kicks to the gates', this.#fanout.queue.flush())
       .catch((error: unknown) => runtime.log.logger.warn(messageOf(error)));
     this.#cancelReport();
     this.#lease.end();
     await Promise.all([flushed.then(() => this.mesh.stop()), this.#registry.stop(), this.#bus.stop()]);
     this.#lease.end();
-    this.#guests.stop();
+    this.#remoteSessions.stop();
     await this.#links.stop();
   }
 
@@ -191,7 +184,7 @@ export class ClusterNode implements Network {
   }
 
   get '~expectsClients'(): boolean {
-    return this.#arrivals.expectsClients;
+    return this.#importer.expectsClients;
   }
 
   call(request: RpcRequest): Promise<Payload> {
@@ -205,7 +198,7 @@ export class ClusterNode implements Network {
   providersOf(service: string): Provider[] {
     const { record, peers } = this.mesh;
     const services = this.core.container.services.map(({ name }) => name);
-    const self = { record, offer: { services, load: this.#load, draining: this.#self.draining } };
+    const self = { record, offer: { services, load: this.#load, draining: this.mesh.draining } };
     return [self, ...peers.values()]
       .filter(({ offer }) => offer.services.includes(service))
       .map(({ record: node, offer: { load, draining } }) => ({
@@ -219,9 +212,11 @@ export class ClusterNode implements Network {
 
   get '~singleLogin'(): boolean {
     const { core, mesh } = this;
-    const said = [...mesh.peers.values()].map(({ offer }) => (offer.gate ? offer.singleLogin : undefined));
-    if (core.entry) said.push(!core.multipleLogins);
-    return said.includes(true) && !said.includes(false);
+    const settings = [...mesh.peers.values()].map(({ offer }) =>
+      offer.gate ? offer.singleLogin : undefined,
+    );
+    if (core.entry) settings.push(!core.multipleLogins);
+    return settings.includes(true) && !settings.includes(false);
   }
 
   isIdempotent(route: string): boolean {
@@ -229,11 +224,11 @@ export class ClusterNode implements Network {
   }
 
   push(message: SerializedMessage, uids: readonly string[] | undefined, except: string | undefined): void {
-    this.#gates.push(message, uids, except);
+    this.#fanout.push(message, uids, except);
   }
 
   kick(uid: string, reason: string | undefined): void {
-    this.#gates.kick(uid, reason);
+    this.#fanout.kick(uid, reason);
   }
 
   publish(topic: string, value: Payload): void {
@@ -245,31 +240,31 @@ export class ClusterNode implements Network {
   }
 
   onBound(session: ClientSession): void {
-    for (const visit of this.#forwarder.visits.of(session)) visit.sync(false);
-    if (this.core.isExclusive(session)) this.#gates.onLogin(session);
+    for (const attachment of this.#forwarder.attachments.of(session)) attachment.sync(false);
+    if (this.core.isExclusive(session)) this.#logins.onLogin(session);
   }
 
   onConnectivity(session: ClientSession): void {
     const { connected, client } = session;
-    for (const { peer, handle } of this.#forwarder.visits.of(session))
+    for (const { peer, handle } of this.#forwarder.attachments.of(session))
       peer.tell('connected', { handle, connected, client });
   }
 
   fetchSession(request: ResumeRequest): Promise<ClientSession> {
-    return this.#arrivals.fetch(request);
+    return this.#importer.fetch(request);
   }
 
   redirect(session: Session, gate: string): void {
     const offer = gate === this.nodeId ? this.#offer() : this.mesh.peers.get(gate)?.offer;
     if (!offer?.clientUrl || offer.draining)
       throw new GameError('UNAVAILABLE', `No gate "${gate}" is taking clients`);
-    const attachment = attachmentOf(session as BaseSession);
+    const attachment = gateAttachmentOf(session as BaseSession);
     if (attachment) attachment.tell('redirect', { gate });
-    else this.#departures.redirect(session as ClientSession, gate);
+    else this.#exporter.redirect(session as ClientSession, gate);
   }
 
   onChange(): void {
-    this.mesh.announce();
+    this.mesh.broadcastOffer();
     void this.#tellRegistry();
   }
 
@@ -304,8 +299,8 @@ export class ClusterNode implements Network {
       clientUrl: entry && (this.options.clientUrl ?? entry.url),
       clientUrlIsPublic: this.options.clientUrl !== undefined,
       singleLogin: !this.core.multipleLogins,
-      fanouts: this.#gates.queue.lastSent,
-      draining: this.#self.draining,
+      fanouts: this.#fanout.queue.lastSent,
+      draining: this.mesh.draining,
       load: this.#load,
     };
   }
@@ -320,7 +315,7 @@ export class ClusterNode implements Network {
       runtime.log.failure('The cluster\'s "load" function', error);
     }
     this.mesh.tellAll('load', this.#load);
-    for (const peer of this.mesh.peers.values()) peer.tell('fanouts', this.#gates.queue.lastSentTo(peer));
+    for (const peer of this.mesh.peers.values()) peer.tell('fanouts', this.#fanout.queue.lastSentTo(peer));
     this.#cancelReport = runtime.clock.setTimer(() => this.#reportLoad(), LOAD_REPORT_MS);
   }
 }

@@ -12,20 +12,28 @@ import { fromErrorBody, toErrorBody } from '../codec/body/error-body.js';
 import type { ByteReader, Payload } from '../codec/bytes.js';
 import { GameError, internalError } from '../codec/errors.js';
 import { Interim } from '../codec/framing/message.js';
-import { EXTRA_SHIFT, Flag, Frame, jsonFlag, packHeaders, readHeaders, readPayload } from './frames.js';
 import { readTextField } from './link/frame-writer.js';
-import type { Mesh } from './mesh.js';
-import type { Peer } from './peer.js';
-import type { Placement } from './placement.js';
-import { Providers, noProvider } from './router.js';
+import type { Mesh } from './mesh/mesh.js';
+import type { Peer } from './mesh/peer.js';
+import {
+  EXTRA_SHIFT,
+  FrameFlag,
+  FrameType,
+  jsonFlag,
+  packHeaders,
+  readHeaders,
+  readPayload,
+} from './protocol/frames.js';
+import { RouteProviders, noProvider } from './routing/call-router.js';
+import type { KeyOwnerCache } from './routing/key-owner-cache.js';
 
-/** A reply, or a bounce: the call did not run. */
+/** A reply, or the key's owner if the node declined to run the call. */
 type Outcome = Payload | { owner: string | undefined };
 
-const isBounce = (outcome: Outcome): outcome is { owner: string | undefined } =>
+const isDeclined = (outcome: Outcome): outcome is { owner: string | undefined } =>
   typeof outcome === 'object' && !(outcome instanceof Uint8Array);
 
-interface Exchange {
+interface PeerCalls {
   readonly sent: Map<
     number,
     { request: RpcRequest; resolve(outcome: Outcome): void; reject(error: GameError): void }
@@ -35,41 +43,44 @@ interface Exchange {
 
 /** Calls of `@Remote` methods between nodes, on both sides. */
 export class ClusterRpc {
-  readonly #routes = new Map<string, { providers: Providers; idempotent: boolean }>();
-  readonly #exchanges = new Map<Peer, Exchange>();
+  readonly #routes = new Map<string, { providers: RouteProviders; idempotent: boolean }>();
+  readonly #callsByPeer = new Map<Peer, PeerCalls>();
+  /** Stands for this node among the candidates for a call. */
+  readonly #self: { readonly id: string };
   #lastNumber = 0;
 
   constructor(
     private readonly core: InternalCore,
     private readonly mesh: Mesh,
-    private readonly placement: Placement,
-    private readonly self: { readonly id: string; readonly draining: boolean },
+    private readonly keyOwners: KeyOwnerCache,
+    id: string,
   ) {
-    mesh.on('join', (peer) => this.#exchanges.set(peer, { sent: new Map(), served: new Map() }));
+    this.#self = { id };
+    mesh.on('join', (peer) => this.#callsByPeer.set(peer, { sent: new Map(), served: new Map() }));
     mesh.on('offer', () => this.#refresh()).on('leave', (peer) => this.#onLeave(peer));
-    mesh.onFrame(Frame.Rpc, (peer, reader) => this.#serve(peer, reader));
-    mesh.onFrame(Frame.RpcAnswer, (peer, reader) => {
-      const [waiter, flags] = [this.#exchanges.get(peer)!.sent.get(reader.varint()), reader.varint()];
-      if (flags & Flag.Error) waiter?.reject(fromErrorBody(JSON.parse(readTextField(reader))));
+    mesh.onFrame(FrameType.Rpc, (peer, reader) => this.#serve(peer, reader));
+    mesh.onFrame(FrameType.RpcAnswer, (peer, reader) => {
+      const [waiter, flags] = [this.#callsByPeer.get(peer)!.sent.get(reader.varint()), reader.varint()];
+      if (flags & FrameFlag.Error) waiter?.reject(fromErrorBody(JSON.parse(readTextField(reader))));
       else if (flags >> EXTRA_SHIFT === Interim.Progress)
         waiter?.request.sink?.onProgress?.(readPayload(reader, flags));
       else if (flags >> EXTRA_SHIFT) waiter?.request.sink?.onItem?.(readPayload(reader, flags));
       else waiter?.resolve(readPayload(reader, flags));
     });
     mesh.onNotice('rpcTaken', (peer, { call, items }) =>
-      this.#exchanges.get(peer)!.served.get(call)?.onTaken?.(items),
+      this.#callsByPeer.get(peer)!.served.get(call)?.onTaken?.(items),
     );
     mesh.onNotice('rpcBounce', (peer, { call, owner }) =>
-      this.#exchanges.get(peer)!.sent.get(call)?.resolve({ owner }),
+      this.#callsByPeer.get(peer)!.sent.get(call)?.resolve({ owner }),
     );
     mesh.onNotice('rpcCancel', (peer, { call, error }) =>
-      abandon(this.#exchanges.get(peer)!.served.get(call), fromErrorBody(error)),
+      abandon(this.#callsByPeer.get(peer)!.served.get(call), fromErrorBody(error)),
     );
   }
 
   nodesWith(route: string): string[] {
-    const others = this.#routes.get(route)?.providers.open.map(({ id }) => id) ?? [];
-    return this.core.container.remotes.has(route) ? [this.self.id, ...others] : others;
+    const others = this.#routes.get(route)?.providers.accepting.map(({ id }) => id) ?? [];
+    return this.core.container.remotes.has(route) ? [this.#self.id, ...others] : others;
   }
 
   isIdempotent(route: string): boolean {
@@ -79,21 +90,21 @@ export class ClusterRpc {
   async call(request: RpcRequest): Promise<Payload> {
     const { route, key } = request;
     const name = key === undefined ? undefined : `${serviceOf(route)}.${key}`;
-    for (let bounces = 1; !request.abandoned; bounces++) {
+    for (let declines = 1; !request.abandoned; declines++) {
       const node = this.#pick(request, name);
-      const outcome = await (node === this.self
+      const outcome = await (node === this.#self
         ? this.#runHere(request, true)
         : this.#send(node as Peer, request));
-      if (!isBounce(outcome)) return outcome;
-      await this.placement.bounced(name, outcome.owner, node.id, bounces, this.#candidates(route, 'all'));
+      if (!isDeclined(outcome)) return outcome;
+      await this.keyOwners.onDeclined(name, outcome.owner, node.id, declines, this.#candidates(route, 'all'));
     }
     throw request.abandoned;
   }
 
-  #candidates(route: string, which: 'all' | 'open'): readonly { id: string }[] {
+  #candidates(route: string, which: 'all' | 'accepting'): readonly { id: string }[] {
     const others = this.#routes.get(route)?.providers[which] ?? [];
-    const here = this.core.container.remotes.has(route) && (which === 'all' || !this.self.draining);
-    return here ? [this.self, ...others] : others;
+    const here = this.core.container.remotes.has(route) && (which === 'all' || !this.mesh.draining);
+    return here ? [this.#self, ...others] : others;
   }
 
   #pick({ route, node: id, key }: RpcRequest, name: string | undefined): { id: string } {
@@ -106,27 +117,27 @@ export class ClusterRpc {
       if (!named) throw noSuchNode(id);
       return named;
     }
-    if (here && (key === undefined || this.core.claims.serving(serviceOf(route), key))) return this.self;
+    if (here && (key === undefined || this.core.claims.serving(serviceOf(route), key))) return this.#self;
     const node =
       name === undefined
-        ? providers!.nextOf(providers!.open)
-        : this.placement.guess(name, this.#candidates(route, 'all'), this.#candidates(route, 'open'));
+        ? providers!.nextOf(providers!.accepting)
+        : this.keyOwners.guess(name, this.#candidates(route, 'all'), this.#candidates(route, 'accepting'));
     if (!node && !here) throw noProvider(serviceOf(route));
-    return node ?? this.self;
+    return node ?? this.#self;
   }
 
   /** A draining node claims a key only for its own call, and only if no other node can: its last matches still save. */
   #runHere(request: RpcRequest, own = false): Promise<Outcome> {
     const { route, key } = request;
     const wouldClaim = key !== undefined && !this.core.claims.serving(serviceOf(route), key);
-    return wouldClaim && this.self.draining && !(own && this.#candidates(route, 'open').length === 0)
+    return wouldClaim && this.mesh.draining && !(own && this.#candidates(route, 'accepting').length === 0)
       ? Promise.resolve({ owner: undefined })
       : this.core.remotes.run(request);
   }
 
   async #send(peer: Peer, request: RpcRequest): Promise<Outcome> {
     const { maxRpcCalls } = this.core.runtime.limits;
-    const { sent } = this.#exchanges.get(peer)!;
+    const { sent } = this.#callsByPeer.get(peer)!;
     if (sent.size + peer.waiting.size >= maxRpcCalls) {
       throw new GameError(
         'UNAVAILABLE',
@@ -165,9 +176,11 @@ export class ClusterRpc {
   ): void {
     const packedHeaders = packHeaders(headers);
     writer
-      .begin(Frame.Rpc)
+      .begin(FrameType.Rpc)
       .varint(number)
-      .varint(jsonFlag(message) | (node === undefined ? 0 : Flag.Addressed) | (wantsOf(sink) << EXTRA_SHIFT))
+      .varint(
+        jsonFlag(message) | (node === undefined ? 0 : FrameFlag.Addressed) | (wantsOf(sink) << EXTRA_SHIFT),
+      )
       .varint(Math.max(0, Math.ceil(deadline - this.core.runtime.clock.now())))
       .field(route)
       .field(key ?? '')
@@ -180,11 +193,11 @@ export class ClusterRpc {
     const { container, dispatcher, runtime } = this.core;
     const [number, flags, leftMs] = [reader.varint(), reader.varint(), reader.varint()];
     const answer = (answerFlags: number, payload: Payload): void =>
-      peer.writer.begin(Frame.RpcAnswer).varint(number).varint(answerFlags).field(payload).end();
+      peer.writer.begin(FrameType.RpcAnswer).varint(number).varint(answerFlags).field(payload).end();
     // Many large answers or items at once would pass `maxLinkBytes`, and close a link that is only busy.
     let waiting: Promise<void> | undefined;
     const answerInTurn = (answerFlags: number, payload: Payload): void => {
-      if (!waiting && peer.hasRoomFor(payload)) answer(answerFlags, payload);
+      if (!waiting && peer.hasCapacityFor(payload)) answer(answerFlags, payload);
       else waiting = peer.writeInTurn({}, () => request.abandoned ?? answer(answerFlags, payload));
     };
     const relay = (wanted: number, interim: Interim): ((value: Payload) => void) | undefined =>
@@ -206,19 +219,19 @@ export class ClusterRpc {
       abandoned: undefined,
       onAbandoned: undefined,
     };
-    if (!container.remotes.has(request.route) || (dispatcher.refusal && !(flags & Flag.Addressed))) {
+    if (!container.remotes.has(request.route) || (dispatcher.refusal && !(flags & FrameFlag.Addressed))) {
       return peer.tell('rpcBounce', { call: number });
     }
-    const { served } = this.#exchanges.get(peer)!;
+    const { served } = this.#callsByPeer.get(peer)!;
 
     const fail = async (error: GameError): Promise<void> => {
       await waiting;
-      answer(Flag.Error, JSON.stringify(toErrorBody(error)));
+      answer(FrameFlag.Error, JSON.stringify(toErrorBody(error)));
     };
     served.set(number, request);
     this.#runHere(request)
       .then(async (outcome) => {
-        if (isBounce(outcome)) return peer.tell('rpcBounce', { call: number, owner: outcome.owner });
+        if (isDeclined(outcome)) return peer.tell('rpcBounce', { call: number, owner: outcome.owner });
         if (!request.abandoned) answerInTurn(jsonFlag(outcome), outcome);
         await waiting;
       }, fail)
@@ -233,7 +246,7 @@ export class ClusterRpc {
     const peers = [...this.mesh.peers.values()];
     for (const [route, { idempotent }] of peers.flatMap(({ offer }) => Object.entries(offer.remotes))) {
       this.#routes.set(route, {
-        providers: this.#routes.get(route)?.providers ?? new Providers(route),
+        providers: this.#routes.get(route)?.providers ?? new RouteProviders(route),
         idempotent,
       });
     }
@@ -242,8 +255,8 @@ export class ClusterRpc {
   }
 
   #onLeave(peer: Peer): void {
-    const { sent, served } = this.#exchanges.get(peer)!;
-    this.#exchanges.delete(peer);
+    const { sent, served } = this.#callsByPeer.get(peer)!;
+    this.#callsByPeer.delete(peer);
     this.#refresh();
     for (const waiter of sent.values())
       waiter.reject(new GameError('UNAVAILABLE', `Node "${peer.id}" has gone, and the call may have run`));

@@ -3,15 +3,15 @@ import type { Plugin, Session } from '../app/index.js';
 import { internal } from '../app/plugin/internal-core.js';
 import * as rules from '../runtime/option-checks.js';
 import { ClusterNode } from './cluster-node.js';
+import type { NodeInfo } from './mesh/peer.js';
 import { checkClusterOptions, type ClusterOptions } from './options.js';
-import type { NodeInfo } from './peer.js';
 
 /** The plugin that makes an app a node, and that node's view of the cluster. */
 export interface Cluster extends Plugin {
   readonly id: string;
   /** This node, and every node that it has a link to. */
   nodes(): NodeInfo[];
-  /** For each of those links: the bytes that the other node has not acknowledged, and the calls that wait for room. */
+  /** For each of those links: the bytes that the other node has not acknowledged, and the calls that wait to be sent. */
   links(): { node: string; unsentBytes: number; waitingCalls: number }[];
   /** The gates that take new clients, least loaded first: for a login service to hand out. */
   gates(): NodeInfo[];

@@ -1,8 +1,9 @@
+import type { Session } from '../app/index.js';
 import * as rules from '../runtime/option-checks.js';
-import type { BusCarrier } from './bus-carriers.js';
+import type { BusCarrier } from './link-bus.js';
 import type { ClusterTls, Links } from './link/wire.js';
+import type { NodeInfo } from './mesh/peer.js';
 import type { Registry } from './registry/registry.js';
-import { checkRouting, type RoutingRule } from './routing.js';
 
 /** The options of `cluster`. */
 export interface ClusterOptions {
@@ -85,4 +86,55 @@ export function checkClusterOptions(options: ClusterOptions): void {
       ['ca', 'cert', 'key'],
     );
   checkRouting(options.routing ?? {});
+}
+
+/** A call that a gate is about to send on. */
+export interface RoutedCall {
+  readonly session: Session;
+  readonly route: string;
+  /** The body as JSON, unchecked. Reading it costs the gate a decoding that it otherwise saves. */
+  readonly message: unknown;
+  readonly bytes: Uint8Array;
+}
+
+/**
+ * How a gate picks a node. `sticky`: the least loaded at a session's first call, and then the same one.
+ * `hash`: by the key, with no registry. `owner`: the key's one owner, which finds it in `call.claim`.
+ * A function picks among the nodes that are left after `labels` and `matchVersion`.
+ */
+export type NodePick =
+  | 'sticky'
+  | 'roundRobin'
+  | 'leastLoad'
+  | 'hash'
+  | 'owner'
+  | ((nodes: readonly NodeInfo[], call: RoutedCall) => NodeInfo | undefined);
+
+/** How one service's calls are routed. */
+export interface RoutingRule {
+  /** Default `sticky`. */
+  pick?: NodePick;
+  /** For `hash` and `owner`. Default: the session's uid. */
+  key?: (call: RoutedCall) => string;
+  /** Only nodes that have these labels. */
+  labels?: Readonly<Record<string, string>> | ((call: RoutedCall) => Readonly<Record<string, string>>);
+  /** Only nodes whose `version` is the client's. */
+  matchVersion?: boolean;
+}
+
+const ROUTING_RULES: rules.Rules<RoutingRule> = {
+  pick: rules.either(rules.oneOf('sticky', 'roundRobin', 'leastLoad', 'hash', 'owner'), rules.aFunction),
+  key: rules.aFunction,
+  labels: rules.either(rules.anObject, rules.aFunction),
+  matchVersion: rules.aBoolean,
+};
+
+function checkRouting(routing: Readonly<Record<string, RoutingRule>>): void {
+  for (const [service, rule] of Object.entries(routing)) {
+    const where = `cluster: routing of "${service}"`;
+    rules.checkOptions(where, rule, ROUTING_RULES);
+    if (rule.key && rule.pick !== 'hash' && rule.pick !== 'owner') {
+      throw new TypeError(`${where}: option "key" needs pick "hash" or "owner"`);
+    }
+  }
 }

@@ -3,7 +3,7 @@ import * as grpc from '@grpc/grpc-js';
 import { Component, Handler, Remote } from 'kumquat';
 import { GrpcRemote, natsBus } from 'kumquat/cluster';
 import { expect, onTestFinished, test } from 'vitest';
-import { checkNotice } from '../../src/cluster/notice-shapes.js';
+import { checkNotice } from '../../src/cluster/protocol/notice-validation.js';
 import { localCluster, settled } from '../support/cluster.js';
 import { scratch } from '../support/processes.js';
 import { codeOf } from '../support/rooms.js';

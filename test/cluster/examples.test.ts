@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { highestScore } from '../../src/cluster/placement.js';
+import { pickByHash } from '../../src/cluster/routing/key-owner-cache.js';
 import { CHROMIUM, openBrowser } from '../support/browser.js';
 import { joinChat, say, texts } from '../support/chat.js';
 import { freePort, launchTs, run } from '../support/processes.js';
@@ -28,7 +28,7 @@ test.skipIf(!CHROMIUM)(
     await say(bo, 'two');
     for (const page of [ada, bo]) await texts(page, '.text').toEqual(['one', 'two']);
 
-    process.kill(pidOf(highestScore([{ id: 'backend-1' }, { id: 'backend-2' }], 'orchard')!.id), 'SIGKILL');
+    process.kill(pidOf(pickByHash([{ id: 'backend-1' }, { id: 'backend-2' }], 'orchard')!.id), 'SIGKILL');
     for (const page of [ada, bo]) {
       await texts(page, '.text').toEqual([]);
       await texts(page, '#members .name').toHaveLength(2);

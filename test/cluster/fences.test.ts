@@ -4,9 +4,9 @@ import { Etcd3 } from 'etcd3';
 import { Component, Remote, createApp } from 'kumquat';
 import { embeddedRegistry, etcdRegistry, grpcLinks } from 'kumquat/cluster';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { EtcdClient } from '../../src/cluster/registry/etcd-client.js';
-import { EtcdPlaceholders } from '../../src/cluster/registry/etcd-placeholders.js';
-import { EtcdStore } from '../../src/cluster/registry/etcd-store.js';
+import { EtcdClient } from '../../src/cluster/registry/etcd/etcd-client.js';
+import { EtcdPlaceholderKeys } from '../../src/cluster/registry/etcd/etcd-placeholder-keys.js';
+import { EtcdStore } from '../../src/cluster/registry/etcd/etcd-store.js';
 import { systemClock } from '../../src/runtime/clock.js';
 import { localCluster, settled } from '../support/cluster.js';
 import { ROOT, freePort, scratch } from '../support/processes.js';
@@ -109,7 +109,7 @@ async function onEtcd(flags: string[] = []) {
   };
 }
 
-test('a keeper with a slower clock than the last one grants no lower fence', async () => {
+test('a registry server with a slower clock than the last one grants no lower fence', async () => {
   const node = await localCluster({ leaseMs: 1000 });
   const [keeper, holder] = [await node({}, bank(HOUR_MS)), await node({}, bank())];
   const before = await use(holder);
@@ -357,7 +357,7 @@ describe.skipIf(!ETCD)('a fence', { timeout: 60_000 }, () => {
     const txn = store.txn.bind(store);
     let [open, most] = [0, 0];
     store.txn = (request) => ((most = Math.max(most, ++open)), txn(request).finally(() => open--));
-    await new EtcdPlaceholders(store).pointAt(() => [
+    await new EtcdPlaceholderKeys(store).pointAt(() => [
       { id: 'a', instance: '1', services: ['bank'], draining: false },
     ]);
     expect([most, open]).toEqual([8, 0]);
@@ -392,7 +392,7 @@ describe.skipIf(!ETCD)('a fence', { timeout: 60_000 }, () => {
     await expect.poll(() => etcd.getAll().prefix('/kumquat/owners/').count()).toBe(1);
     const store = new EtcdStore(await EtcdClient.create({ servers: endpoints }, 5000), '/kumquat/');
     onTestFinished(() => store.close());
-    expect(await new EtcdPlaceholders(store, 4).prune(100)).toBe(9);
+    expect(await new EtcdPlaceholderKeys(store, 4).prune(100)).toBe(9);
     expect(await etcd.getAll().prefix('/kumquat/keys/').keys()).toEqual(
       ['held', 'k19', 'k20', 'k21'].map((key) => `/kumquat/keys/bank.${key}`),
     );

@@ -1,9 +1,9 @@
+import protobuf from 'protobufjs';
 import { Component, GameError, Handler, Remote } from 'kumquat';
 import type { Core } from 'kumquat/plugin';
 import { ManualClock, simulate } from 'kumquat/testing';
-import protobuf from 'protobufjs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { Placement } from '../../src/cluster/placement.js';
+import { KeyOwnerCache } from '../../src/cluster/routing/key-owner-cache.js';
 import { codeOf } from '../support/rooms.js';
 import { never, range } from '../support/server.js';
 
@@ -259,7 +259,7 @@ describe('a call whose hook logs its session in', () => {
     const { app, table, addBackend, stranger, login } = await startWithLogin();
     const other = await addBackend();
     other.app.pipeline.inbound.add(login);
-    const guess = new Placement(undefined as never).guess(
+    const guess = new KeyOwnerCache(undefined as never).guess(
       'table.a',
       [],
       [app, other.app].map(({ nodeId }) => ({ id: nodeId })),
@@ -314,21 +314,21 @@ describe('a key that was claimed for a call that never reached its handler', () 
 });
 
 test('a flood of keys does not make a gate forget an owner that is in use', async () => {
-  const placement = new Placement(undefined as never);
+  const placement = new KeyOwnerCache(undefined as never);
   const nodes = [{ id: 'owner' }, { id: 'other' }];
-  await placement.bounced('real', 'owner', 'other', 1, nodes);
+  await placement.onDeclined('real', 'owner', 'other', 1, nodes);
   const guesses = new Set();
   for (let at = 0; at < 250_000; at++) {
-    void placement.bounced(`junk ${at}`, 'owner', 'other', 1, nodes);
+    void placement.onDeclined(`junk ${at}`, 'owner', 'other', 1, nodes);
     if (at % 10_000 === 0) guesses.add(placement.guess('real', nodes, [])?.id);
   }
   expect([...guesses, placement.guess('junk 0', nodes, [])]).toEqual(['owner', undefined]);
 });
 
-test('a bounce that names an owner which has just drained is tried again, for a while', async () => {
+test('a declined call that names an owner which has just drained is tried again, for a while', async () => {
   const clock = new ManualClock();
-  const placement = new Placement({ clock } as never);
-  const bounce = (owner) => codeOf(placement.bounced('bank.ada', owner, 'next', 1, [{ id: 'next' }]));
+  const placement = new KeyOwnerCache({ clock } as never);
+  const bounce = (owner) => codeOf(placement.onDeclined('bank.ada', owner, 'next', 1, [{ id: 'next' }]));
   placement.onDraining('drained');
   expect([await bounce('drained'), await bounce('killed')]).toEqual(['no error', 'UNAVAILABLE']);
   clock.skip(5000);

@@ -5,7 +5,7 @@ import { natsBus, natsLinks } from 'kumquat/cluster';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { readField } from '../../src/cluster/link/frame-writer.js';
 import { LinkSet } from '../../src/cluster/link/link-set.js';
-import { Nats } from '../../src/cluster/nats-connection.js';
+import { NatsConnector } from '../../src/cluster/nats/nats-connector.js';
 import { OPENSSL, certificate } from '../support/certificate.js';
 import { linkSettings } from '../support/link-settings.js';
 import { freePort, launch, scratch } from '../support/processes.js';
@@ -204,9 +204,9 @@ describe.skipIf(!NATS || !OPENSSL || process.platform !== 'linux')(
       settings.runtime.log.limited = (level) => {
         if (level === 'warn') result.open('refuses');
       };
-      const nats = new Nats(
+      const nats = new NatsConnector(
         { servers: [`${host}:${ports[0]}`], connection: { tls: { ca } } },
-        { onDown() {}, onMove: () => result.open('moves to'), onMoveEnd() {} },
+        { onDown() {}, onSwitch: () => result.open('moves to'), onSwitchEnd() {} },
       );
       onTestFinished(() => nats.stop());
       const connection = await nats.start(settings);

@@ -103,7 +103,7 @@ for (const start of [embedded, etcd]) {
   });
 }
 
-test('after a quick restart of the keeper, nodes keep the keys that they hold', async () => {
+test('after a quick restart of the registry server, nodes keep the keys that they hold', async () => {
   const { first, keep, join } = await embedded(4000);
   const holder = await join('holder');
   const { fence } = await holder.registry.claim('k');

@@ -2,11 +2,11 @@
 import { PacketDecoder } from 'kumquat/codec';
 import { simulate } from 'kumquat/testing';
 import { beforeEach, expect, onTestFinished, test, vi } from 'vitest';
-import { Frame } from '../../src/cluster/frames.js';
 import { Link } from '../../src/cluster/link/link.js';
-import { Seal, newHello } from '../../src/cluster/link/seal.js';
-import { highestScore } from '../../src/cluster/placement.js';
-import { Keeper, sendJson } from '../../src/cluster/registry/keeper.js';
+import { SegmentSigner, newHello } from '../../src/cluster/link/segment-signer.js';
+import { FrameType } from '../../src/cluster/protocol/frames.js';
+import { RegistryServer, sendJson } from '../../src/cluster/registry/registry-server.js';
+import { pickByHash } from '../../src/cluster/routing/key-owner-cache.js';
 import { End } from '../../src/testing/network.js';
 import { Site } from '../../src/testing/site.js';
 import { linkSettings } from '../support/link-settings.js';
@@ -71,7 +71,7 @@ function tap() {
 test("what Kumquat's client, gates and backends say to each other is as recorded", async () => {
   const heard = tap();
   await story();
-  expect(heard.frames).toEqual(new Set(Object.values(Frame)));
+  expect(heard.frames).toEqual(new Set(Object.values(FrameType)));
   await expect(recordOf(heard.client)).toMatchFileSnapshot('client.txt');
   await expect(recordOf(heard.link)).toMatchFileSnapshot('link.txt');
 });
@@ -115,14 +115,19 @@ test('what other clients are sent is as recorded', async () => {
 test('seals, the placement of keys and the embedded registry are as recorded', async () => {
   const sim = simulate();
   const settings = linkSettings({ secret: undefined }, sim.clock);
-  const seal = new Seal('a secret for the record', newHello(linkSettings()), Buffer.from('theirs'), 'dialer');
+  const seal = new SegmentSigner(
+    'a secret for the record',
+    newHello(linkSettings()),
+    Buffer.from('theirs'),
+    'dialer',
+  );
   const nodes = range(5).map((at) => ({ id: `node-${at}` }));
   const lines = [
-    ...range(2).map((at) => `seal ${at} ${show(seal.close(Uint8Array.of(5)))}`),
-    ...['a', 'b', 'table.7', '金橘'].map((key) => `key ${key} ${highestScore(nodes, key)!.id}`),
+    ...range(2).map((at) => `seal ${at} ${show(seal.sign(Uint8Array.of(5)))}`),
+    ...['a', 'b', 'table.7', '金橘'].map((key) => `key ${key} ${pickByHash(nodes, key)!.id}`),
   ];
 
-  const keeper = new Keeper(settings, 100);
+  const keeper = new RegistryServer(settings, 100);
   const wireTo = (name, end: () => Link) => ({
     maxBytes: 65_536,
     close() {},

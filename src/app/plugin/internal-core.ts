@@ -4,6 +4,8 @@ import type { Drain } from '../drain.js';
 import type { KeyClaims } from '../rpc/key-claims.js';
 import type { Core } from './core.js';
 
+export { gameSessionOf } from '../../session/client-session.js';
+
 /**
  * What the bundled plugins need beyond `Core`. No entry point exports it, so it can change: whatever `Core` reaches
  * has to be kept in every later release.

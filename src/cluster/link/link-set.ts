@@ -2,13 +2,13 @@ import { WorkCount, ignore } from '../../runtime/promises.js';
 import { Link, type LinkEvents } from './link.js';
 import type { LinkSettings, Wire, WireEvents } from './wire.js';
 
-/** Links that were accepted and have not yet shown that they belong. Each lasts at most one keepalive. */
-const MAX_STRANGERS = 1024;
+/** Links that were accepted and have not yet shown that they belong to the cluster. Each lasts at most one keepalive. */
+const MAX_UNIDENTIFIED = 1024;
 
-/** The links of one endpoint. It bounds those of strangers, and closes all in order. */
+/** The links of one endpoint. It limits how many may be unidentified, and closes them all gracefully at a stop. */
 export class LinkSet {
   readonly #links = new Set<Link>();
-  readonly #strangers = new Set<Link>();
+  readonly #unidentified = new Set<Link>();
   readonly #open = new WorkCount();
   #closing = false;
 
@@ -20,10 +20,10 @@ export class LinkSet {
 
   accept(identity: unknown, events: LinkEvents, wire: Wire): Link {
     const link = this.#add('acceptor', identity, events, wire);
-    // The oldest goes, so that a flood of silent strangers cannot keep a real node out.
-    for (const oldest of this.#strangers.add(link)) {
-      if (this.#strangers.size <= MAX_STRANGERS) break;
-      this.#strangers.delete(oldest);
+    // The oldest goes, so that a flood of silent connections cannot keep a real node out.
+    for (const oldest of this.#unidentified.add(link)) {
+      if (this.#unidentified.size <= MAX_UNIDENTIFIED) break;
+      this.#unidentified.delete(oldest);
       oldest.close('too many links are opening at once');
     }
     return link;
@@ -46,14 +46,14 @@ export class LinkSet {
   ): Link {
     const tracked: LinkEvents = {
       onOpen: (theirs) => {
-        this.#strangers.delete(link);
+        this.#unidentified.delete(link);
         events.onOpen(theirs);
       },
       onFrame: (type, reader) => events.onFrame(type, reader),
       onFree: () => events.onFree?.(),
       onClose: (cause, refused) => {
         this.#links.delete(link);
-        this.#strangers.delete(link);
+        this.#unidentified.delete(link);
         try {
           events.onClose(cause, refused);
         } catch (error) {

@@ -3,11 +3,11 @@ import { messageOf } from '../../codec/errors.js';
 import { PacketDecoder } from '../../codec/framing/packet.js';
 import { Heartbeat } from '../../runtime/heartbeat.js';
 import { FrameWriter } from './frame-writer.js';
-import { Seal, TAG_BYTES, checkHello, newHello } from './seal.js';
+import { SegmentSigner, TAG_BYTES, checkHello, newHello } from './segment-signer.js';
 import type { LinkSettings, Wire, WireEvents } from './wire.js';
 
 /** The first byte of a segment. */
-const Kind = { Hello: 0, Refusal: 1, Identity: 2, Data: 3, Ack: 4, Bye: 5 } as const;
+const SegmentKind = { Hello: 0, Refusal: 1, Identity: 2, Data: 3, Ack: 4, Bye: 5 } as const;
 
 /** How much may be sent and not yet acknowledged. */
 export const WINDOW_BYTES = 4 * 1024 * 1024;
@@ -24,7 +24,7 @@ export interface LinkEvents {
   onClose(cause: string, refused: boolean): void;
 }
 
-/** Frames between two nodes, over any wire: with a hello, a seal, batching, flow control and keepalive. */
+/** Frames between two nodes, over any wire: with a handshake, signatures, batching, flow control and keepalive. */
 export class Link implements WireEvents {
   readonly writer = new FrameWriter(() => this.#onFrame());
   readonly held = false;
@@ -36,7 +36,7 @@ export class Link implements WireEvents {
   readonly #hello: Uint8Array;
   readonly #heartbeat: Heartbeat;
   readonly #decoder = new PacketDecoder();
-  #seals: { sending?: Seal; receiving?: Seal } | undefined;
+  #signers: { sending?: SegmentSigner; receiving?: SegmentSigner } | undefined;
   #queue: Uint8Array[] = [];
   #queuedBytes = 0;
   #inFlightBytes = 0;
@@ -66,7 +66,7 @@ export class Link implements WireEvents {
       keepaliveMs / BEATS_PER_KEEPALIVE,
       keepaliveMs,
     );
-    if (role === 'dialer') this.#send(Kind.Hello, this.#hello);
+    if (role === 'dialer') this.#send(SegmentKind.Hello, this.#hello);
   }
 
   /** Written, and not yet taken by the other node. */
@@ -102,22 +102,22 @@ export class Link implements WireEvents {
   onSegment(segment: Uint8Array): void {
     if (this.closed) return;
     try {
-      if (this.opened) this.#receive(this.#unseal(segment));
-      else this.#greet(segment);
+      if (this.opened) this.#receive(this.#verify(segment));
+      else this.#handshake(segment);
     } catch (error) {
       const cause = messageOf(error).slice(0, 200);
-      if (!this.opened) this.#wire.send(concat([Uint8Array.of(Kind.Refusal), toBytes(cause)]));
+      if (!this.opened) this.#wire.send(concat([Uint8Array.of(SegmentKind.Refusal), toBytes(cause)]));
       this.close(cause, !this.opened);
     }
   }
 
-  /** The dialer speaks first each time, so the acceptor reveals nothing to a stranger. */
-  #greet(segment: Uint8Array): void {
-    if (segment[0] === Kind.Refusal)
+  /** The dialer speaks first each time, so the acceptor reveals nothing to an unknown caller. */
+  #handshake(segment: Uint8Array): void {
+    if (segment[0] === SegmentKind.Refusal)
       return this.close(`the other node refused: ${readText(segment.subarray(1, 201))}`, true);
-    if (!this.#seals) return this.#onHello(segment);
-    const opened = this.#unseal(segment);
-    if (opened[0] !== Kind.Identity) throw new Error('expected an identity');
+    if (!this.#signers) return this.#onHello(segment);
+    const opened = this.#verify(segment);
+    if (opened[0] !== SegmentKind.Identity) throw new Error('expected an identity');
     this.events.onOpen(JSON.parse(readText(opened.subarray(1))));
     if (this.role === 'acceptor') this.#identify();
     this.opened = true;
@@ -125,34 +125,34 @@ export class Link implements WireEvents {
   }
 
   #onHello(segment: Uint8Array): void {
-    if (segment[0] !== Kind.Hello) throw new Error('expected a hello');
+    if (segment[0] !== SegmentKind.Hello) throw new Error('expected a hello');
     const theirs = segment.subarray(1);
     checkHello(theirs, this.settings);
     const { role } = this;
     const { secret } = this.settings;
-    if (role === 'acceptor') this.#send(Kind.Hello, this.#hello);
+    if (role === 'acceptor') this.#send(SegmentKind.Hello, this.#hello);
     const otherRole = role === 'dialer' ? 'acceptor' : 'dialer';
-    this.#seals = secret
+    this.#signers = secret
       ? {
-          sending: new Seal(secret, this.#hello, theirs, role),
-          receiving: new Seal(secret, theirs, this.#hello, otherRole),
+          sending: new SegmentSigner(secret, this.#hello, theirs, role),
+          receiving: new SegmentSigner(secret, theirs, this.#hello, otherRole),
         }
       : {};
     if (role === 'dialer') this.#identify();
   }
 
   #identify(): void {
-    this.#send(Kind.Identity, toBytes(JSON.stringify(this.identity)));
+    this.#send(SegmentKind.Identity, toBytes(JSON.stringify(this.identity)));
   }
 
   #receive(segment: Uint8Array): void {
     this.heardAt = this.settings.runtime.clock.now();
-    if (segment[0] === Kind.Bye) return this.close('the other node stopped');
-    if (segment[0] === Kind.Ack) {
+    if (segment[0] === SegmentKind.Bye) return this.close('the other node stopped');
+    if (segment[0] === SegmentKind.Ack) {
       this.#inFlightBytes -= Buffer.from(segment).readUInt32BE(1);
       this.#pump();
       if (!this.congested) this.events.onFree?.();
-    } else if (segment[0] === Kind.Data) {
+    } else if (segment[0] === SegmentKind.Data) {
       this.#decoder.push(segment.subarray(1));
       for (let frame; !this.closed && (frame = this.#decoder.next());) {
         const reader = new ByteReader(frame.bytes, frame.start, frame.end);
@@ -168,7 +168,7 @@ export class Link implements WireEvents {
     const count = Buffer.allocUnsafe(4);
     count.writeUInt32BE(this.#unacknowledgedBytes);
     this.#unacknowledgedBytes = 0;
-    this.#send(Kind.Ack, count);
+    this.#send(SegmentKind.Ack, count);
   }
 
   #onFrame(): void {
@@ -203,18 +203,18 @@ export class Link implements WireEvents {
       else this.#queue[0] = batch.subarray(maxBytes);
       this.#queuedBytes -= part.length;
       this.#inFlightBytes += part.length;
-      this.#send(Kind.Data, part);
+      this.#send(SegmentKind.Data, part);
     }
-    if (this.#leaving && this.#queue.length === 0) this.#send(Kind.Bye, NO_BYTES);
+    if (this.#leaving && this.#queue.length === 0) this.#send(SegmentKind.Bye, NO_BYTES);
   }
 
   #send(kind: number, body: Uint8Array): void {
     if (this.closed) return;
     const segment = concat([Uint8Array.of(kind), body]);
-    this.#wire.send(this.#seals?.sending?.close(segment) ?? segment);
+    this.#wire.send(this.#signers?.sending?.sign(segment) ?? segment);
   }
 
-  #unseal(segment: Uint8Array): Uint8Array {
-    return this.#seals?.receiving?.open(segment) ?? segment;
+  #verify(segment: Uint8Array): Uint8Array {
+    return this.#signers?.receiving?.verify(segment) ?? segment;
   }
 }

@@ -47,6 +47,6 @@ export interface Links {
   stop(): Promise<void>;
 }
 
-export function unprotected(what: string): Error {
+export function unprotectedError(what: string): Error {
   return new Error(`${what} is beyond loopback, so the cluster needs option "secret" or "tls"`);
 }

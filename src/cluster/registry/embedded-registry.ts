@@ -3,28 +3,28 @@ import { messageOf } from '../../codec/errors.js';
 import * as rules from '../../runtime/option-checks.js';
 import { ignore } from '../../runtime/promises.js';
 import { anAddress, splitAddress } from '../address.js';
+import { GrpcEndpoint } from '../grpc/grpc-endpoint.js';
 import { readTextField } from '../link/frame-writer.js';
-import { GrpcEndpoint } from '../link/grpc-endpoint.js';
 import { Link } from '../link/link.js';
+import { InterruptibleSleep } from './interruptible-sleep.js';
 import {
-  Keeper,
   REGISTRY_FRAME,
+  RegistryServer,
   sendJson,
-  type KeeperMessage,
-  type Question,
+  type RegistryMessage,
+  type RegistryRequest,
   type Renewal,
-} from './keeper.js';
-import { Pause } from './pause.js';
-import { registryAway, type Membership, type Registry } from './registry.js';
+} from './registry-server.js';
+import { registryUnavailable, type Membership, type Registry } from './registry.js';
 
 export interface EmbeddedRegistryOptions {
   /** Where the registry is. Default `127.0.0.1:3260`. */
   address?: string;
   /** This node keeps the registry. Exactly one does. Default false. */
   keep?: boolean;
-  /** The interface that the keeper listens on, such as `0.0.0.0` in a container. Default: the host of `address`. */
+  /** The interface that the registry listens on, such as `0.0.0.0` in a container. Default: the host of `address`. */
   host?: string;
-  /** On the keeper: how long a dead node's keys stay taken, and none is granted after a start. Default 5 s. */
+  /** With `keep`: how long a dead node's keys stay taken, and none is granted after a start. Default 5 s. */
   leaseMs?: number;
 }
 
@@ -43,18 +43,18 @@ export function embeddedRegistry(options: EmbeddedRegistryOptions = {}): Registr
   return new EmbeddedRegistry(options);
 }
 
-class Refusal extends Error {}
+class RegistrationRefused extends Error {}
 
 class EmbeddedRegistry implements Registry {
   readonly #address: string;
-  /** What this node holds in `#term`, to tell a keeper that has restarted. */
+  /** What this node holds in `#term`, to tell the server if that restarts. */
   readonly #held = new Map<string, number>();
   readonly #waiting = new Map<number, { resolve(answer: unknown): void; reject(error: Error): void }>();
   #membership!: Membership;
   #endpoint: GrpcEndpoint | undefined;
-  #keeper: Keeper | undefined;
+  #server: RegistryServer | undefined;
   #link: Link | undefined;
-  #pause: Pause | undefined;
+  #sleep: InterruptibleSleep | undefined;
   #term = -1;
   #lastId = 0;
   #lastFence: number | undefined;
@@ -67,11 +67,11 @@ class EmbeddedRegistry implements Registry {
   async start(membership: Membership): Promise<void> {
     const { settings } = (this.#membership = membership);
     this.#endpoint = await GrpcEndpoint.create(settings);
-    this.#pause = new Pause(settings.runtime.clock);
+    this.#sleep = new InterruptibleSleep(settings.runtime.clock);
     if (this.options.keep) {
       const { host, port } = splitAddress(this.#address)!;
-      const keeper = (this.#keeper = new Keeper(settings, this.options.leaseMs ?? 5000));
-      await this.#endpoint.listen(this.options.host ?? host, port, (wire) => keeper.accept(wire));
+      const server = (this.#server = new RegistryServer(settings, this.options.leaseMs ?? 5000));
+      await this.#endpoint.listen(this.options.host ?? host, port, (wire) => server.accept(wire));
     }
     await new Promise<void>((resolve, reject) => void this.#run(resolve, reject));
   }
@@ -79,11 +79,11 @@ class EmbeddedRegistry implements Registry {
   async claim(name: string): Promise<Grant> {
     const { lease } = this.#membership;
     const { term } = lease;
-    if (!lease.valid || !this.#link?.opened) throw registryAway();
+    if (!lease.valid || !this.#link?.opened) throw registryUnavailable();
     const grant = await this.#ask<Grant | undefined>({ ask: 'claim', name }).catch((cause: unknown) => {
-      throw registryAway(cause);
+      throw registryUnavailable(cause);
     });
-    if (!grant || lease.currentTerm() !== term) throw registryAway();
+    if (!grant || lease.currentTerm() !== term) throw registryUnavailable();
     if ('owner' in grant) return grant;
     this.#held.set(name, grant.fence);
     this.#lastFence = Math.max(this.#lastFence ?? 0, grant.fence);
@@ -97,10 +97,10 @@ class EmbeddedRegistry implements Registry {
 
   async stop(): Promise<void> {
     this.#stopped = true;
-    this.#pause?.interrupt();
+    this.#sleep?.interrupt();
     if (this.#link?.opened) await this.#ask({ ask: 'leave' }).catch(ignore);
     this.#link?.close('this node is stopping');
-    await this.#keeper?.stop();
+    await this.#server?.stop();
     await this.#endpoint?.stop();
   }
 
@@ -113,10 +113,10 @@ class EmbeddedRegistry implements Registry {
         if (delayMs > 0) onRegistered();
       } catch (error) {
         const text = `Cannot register at ${this.#address}: ${messageOf(error)}`;
-        if (error instanceof Refusal) onRefused(new Error(text));
+        if (error instanceof RegistrationRefused) onRefused(new Error(text));
         if (!this.#stopped) log.limited('warn', 'registry', {}, text);
       }
-      await this.#pause!.wait(delayMs);
+      await this.#sleep!.wait(delayMs);
     }
     onRefused(new Error('The node stopped before it had registered'));
   }
@@ -150,7 +150,7 @@ class EmbeddedRegistry implements Registry {
         onOpen: ignore,
         onFrame: (type, reader) => {
           if (type !== REGISTRY_FRAME) return;
-          const message = JSON.parse(readTextField(reader)) as KeeperMessage;
+          const message = JSON.parse(readTextField(reader)) as RegistryMessage;
           if ('records' in message) return this.#membership.onRecords(message.records);
           this.#waiting.get(message.id)?.resolve(message.answer);
           this.#waiting.delete(message.id);
@@ -158,9 +158,9 @@ class EmbeddedRegistry implements Registry {
         onClose: (cause, refused) => {
           this.#link = undefined;
           for (const waiter of this.#waiting.values())
-            waiter.reject(refused ? new Refusal(cause) : new Error(cause));
+            waiter.reject(refused ? new RegistrationRefused(cause) : new Error(cause));
           this.#waiting.clear();
-          if (link.opened) this.#pause!.interrupt();
+          if (link.opened) this.#sleep!.interrupt();
         },
       },
       (events) => this.#endpoint!.dial(this.#address, events),
@@ -169,10 +169,10 @@ class EmbeddedRegistry implements Registry {
   }
 
   /** The link's keepalive bounds the wait. */
-  #ask<Answer>(question: Question): Promise<Answer> {
+  #ask<Answer>(request: RegistryRequest): Promise<Answer> {
     return new Promise((resolve, reject) => {
-      if (!this.#link) throw registryAway();
-      sendJson(this.#link, { id: ++this.#lastId, ...question });
+      if (!this.#link) throw registryUnavailable();
+      sendJson(this.#link, { id: ++this.#lastId, ...request });
       this.#waiting.set(this.#lastId, { resolve, reject });
     });
   }

@@ -43,7 +43,7 @@ export class Lease {
     this.onLost();
   }
 
-  /** For a node that has let go of all its keys. */
+  /** For a node that has released all its keys. */
   end(): void {
     this.#validUntil = undefined;
     this.term++;

@@ -57,7 +57,7 @@ export interface Registry {
   '~onNodes'?(nodes: readonly LinkedNode[]): Promise<void>;
 }
 
-export function registryAway(cause?: unknown): GameError {
+export function registryUnavailable(cause?: unknown): GameError {
   return new GameError('UNAVAILABLE', 'The registry cannot be reached, so no key can be claimed', undefined, {
     cause,
   });
