@@ -74,12 +74,8 @@ export class ClusterNode implements Network {
     this.#links = options.links ?? grpcLinks();
     this.#registry = options.registry ?? embeddedRegistry();
     this.#lease = new Lease(runtime, () => {
-      runtime.log.limited(
-        'warn',
-        'lease',
-        {},
-        'The lease may have run out, so this node has stopped serving its keys',
-      );
+      const text = 'The lease may have run out, so this node has stopped serving its keys';
+      runtime.log.limited('warn', 'lease', {}, text);
       core.claims.loseAll();
     });
     const mesh = (this.mesh = new Mesh(settings, this.#links, () => this.#offer()));
@@ -270,16 +266,10 @@ export class ClusterNode implements Network {
 
   async #tellRegistry(): Promise<void> {
     const self = { record: { id: this.nodeId, instance: this.#instance }, offer: this.#offer() };
-    await this.#registry['~onNodes']?.(
-      [self, ...this.mesh.peers.values()].map(
-        ({ record: { id, instance }, offer: { services, draining } }) => ({
-          id,
-          instance,
-          services,
-          draining,
-        }),
-      ),
+    const nodes = [self, ...this.mesh.peers.values()].map(
+      ({ record: { id, instance }, offer: { services, draining } }) => ({ id, instance, services, draining }),
     );
+    await this.#registry['~onNodes']?.(nodes);
   }
 
   #offer(): Offer {

@@ -59,23 +59,19 @@ export class ClusterRpc {
     mesh.on('join', (peer) => this.#callsByPeer.set(peer, { sent: new Map(), served: new Map() }));
     mesh.on('offer', () => this.#refresh()).on('leave', (peer) => this.#onLeave(peer));
     mesh.onFrame(FrameType.Rpc, (peer, reader) => this.#serve(peer, reader));
+    const sent = (peer: Peer, call: number) => this.#callsByPeer.get(peer)!.sent.get(call);
+    const served = (peer: Peer, call: number) => this.#callsByPeer.get(peer)!.served.get(call);
     mesh.onFrame(FrameType.RpcAnswer, (peer, reader) => {
-      const [waiter, flags] = [this.#callsByPeer.get(peer)!.sent.get(reader.varint()), reader.varint()];
+      const [waiter, flags] = [sent(peer, reader.varint()), reader.varint()];
       if (flags & FrameFlag.Error) waiter?.reject(fromErrorBody(JSON.parse(readTextField(reader))));
       else if (flags >> EXTRA_SHIFT === Interim.Progress)
         waiter?.request.sink?.onProgress?.(readPayload(reader, flags));
       else if (flags >> EXTRA_SHIFT) waiter?.request.sink?.onItem?.(readPayload(reader, flags));
       else waiter?.resolve(readPayload(reader, flags));
     });
-    mesh.onNotice('rpcTaken', (peer, { call, items }) =>
-      this.#callsByPeer.get(peer)!.served.get(call)?.onTaken?.(items),
-    );
-    mesh.onNotice('rpcBounce', (peer, { call, owner }) =>
-      this.#callsByPeer.get(peer)!.sent.get(call)?.resolve({ owner }),
-    );
-    mesh.onNotice('rpcCancel', (peer, { call, error }) =>
-      abandon(this.#callsByPeer.get(peer)!.served.get(call), fromErrorBody(error)),
-    );
+    mesh.onNotice('rpcTaken', (peer, { call, items }) => served(peer, call)?.onTaken?.(items));
+    mesh.onNotice('rpcBounce', (peer, { call, owner }) => sent(peer, call)?.resolve({ owner }));
+    mesh.onNotice('rpcCancel', (peer, { call, error }) => abandon(served(peer, call), fromErrorBody(error)));
   }
 
   nodesWith(route: string): string[] {

@@ -132,13 +132,8 @@ export class KeyClaimingCall implements CallOwner {
     const { dispatcher, container } = this.core;
     if (container.handlers.get(incoming.route) !== endpoint || dispatcher.refusal || received.cancelled)
       return received.decline();
-    received.call = dispatcher.create(
-      { ...endpoint, run },
-      received.attachment.session,
-      incoming,
-      this,
-      this.#terms,
-    );
+    const { session } = received.attachment;
+    received.call = dispatcher.create({ ...endpoint, run }, session, incoming, this, this.#terms);
     dispatcher.enqueue(received.call);
   }
 

@@ -6,7 +6,6 @@ import {
   type ClientSession,
   type Incoming,
   type SerializedMessage,
-  type ServedClaim,
 } from '../../app/plugin/index.js';
 import type { InternalCore } from '../../app/plugin/internal-core.js';
 import { fromErrorBody } from '../../codec/body/error-body.js';
@@ -222,13 +221,11 @@ export class RemoteSessions {
   }
 
   #onCall(peer: Peer, reader: ByteReader): void {
-    const [handle, number, flags, hops, leftMs] = [
-      reader.varint(),
-      reader.varint(),
-      reader.varint(),
-      reader.varint(),
-      reader.varint(),
-    ];
+    const handle = reader.varint();
+    const number = reader.varint();
+    const flags = reader.varint();
+    const hops = reader.varint();
+    const leftMs = reader.varint();
     const routeBytes = reader.varint();
     const route = this.core.routes.read(reader.bytes, reader.skip(routeBytes), routeBytes);
     const key = readTextField(reader);
@@ -254,21 +251,14 @@ export class RemoteSessions {
     const received = new ReceivedCall(attachment, number);
     if (refusal) return received.refuse(incoming, refusal);
     const claim = key === '' ? undefined : this.core.claims.serving(serviceOf(route), key);
-    if (key === '' || claim) this.#start(received, incoming, deadline, claim);
-    else void new KeyClaimingCall(this.core, this.mesh, received, incoming, deadline, key).run();
-  }
-
-  #start(received: ReceivedCall, incoming: Incoming, deadline: number, claim: ServedClaim | undefined): void {
+    if (key !== '' && !claim)
+      return void new KeyClaimingCall(this.core, this.mesh, received, incoming, deadline, key).run();
     const { dispatcher, container } = this.core;
     const endpoint = container.handlers.get(incoming.route);
-    const { session, gateIsLocal } = received.attachment;
     // This node's own gate refuses new calls itself, and lets those that were queued run.
-    if (!endpoint || (dispatcher.refusal && !gateIsLocal) || received.cancelled) return received.decline();
-    received.call = dispatcher.create(endpoint, session, incoming, received, {
-      deadline,
-      headers: incoming.headers,
-      claim,
-    });
+    if (!endpoint || (dispatcher.refusal && !attachment.gateIsLocal)) return received.decline();
+    const terms = { deadline, headers, claim };
+    received.call = dispatcher.create(endpoint, attachment.session, incoming, received, terms);
     dispatcher.enqueue(received.call);
   }
 }

@@ -9,7 +9,6 @@ import { pruneMap } from '../prune-map.js';
 import { BackendAttachment } from './backend-attachment.js';
 
 /** How long a former gate's `left` may still arrive after its session has ended. */
-
 const LATE_NOTICE_MS = 5000;
 const NONE: readonly never[] = [];
 

@@ -29,12 +29,8 @@ export class GateDrain {
 
   /** `underWay` counts the sessions that are arriving here, or leaving. */
   run(underWay: () => number): Promise<void> {
-    const describe = (): string | undefined =>
-      count(
-        this.#acceptingGates().length > 0 ? this.#movable().length : 0,
-        'session',
-        'to move to other gates',
-      );
+    const waiting = (): number => (this.#acceptingGates().length > 0 ? this.#movable().length : 0);
+    const describe = (): string | undefined => count(waiting(), 'session', 'to move to other gates');
     // The first report waits, since gates that stop together have not yet heard that the others are stopping.
     return this.core.drain.report(this.#drain(underWay), describe, undefined, INVITE_AGAIN_MS);
   }

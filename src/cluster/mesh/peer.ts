@@ -33,7 +33,7 @@ export function describeNode({ id, type, version, labels, address }: NodeRecord,
 
 export const tagOf = ({ instance }: Pick<NodeRecord, 'instance'>): string => instance.slice(0, 8);
 
-export type PeerLink = Pick<Link, 'writer' | 'unsentBytes' | 'congested' | 'closed' | 'close'>;
+type PeerLink = Pick<Link, 'writer' | 'unsentBytes' | 'congested' | 'closed' | 'close'>;
 
 interface Waiter {
   resume(): void;

@@ -31,7 +31,7 @@ async function flushAndClose(connection: NatsConnection): Promise<void> {
 const isNameMismatch = (error: unknown): boolean =>
   (error as { code?: unknown } | undefined)?.code === 'ERR_TLS_CERT_ALTNAME_INVALID';
 
-export interface NatsEvents {
+interface NatsEvents {
   /** The server of `connection` is lost. */
   onDown(): void;
   /** `connection` is new, and has no subscriptions. `former` stays open beside it until `endSwitch`, or until it is lost. */

@@ -44,7 +44,7 @@ export interface SessionUpdate {
 }
 
 /** A call that a node declined to run. It can be sent elsewhere: to `owner`, if its key has one. */
-export interface DeclinedCall {
+interface DeclinedCall {
   call: number;
   owner?: string;
 }

@@ -6,7 +6,6 @@ import { anAddress, splitAddress } from '../address.js';
 import { GrpcEndpoint } from '../grpc/grpc-endpoint.js';
 import { readTextField } from '../link/frame-writer.js';
 import { Link } from '../link/link.js';
-import { InterruptibleSleep } from './interruptible-sleep.js';
 import {
   REGISTRY_FRAME,
   RegistryServer,
@@ -16,6 +15,7 @@ import {
   type Renewal,
 } from './registry-server.js';
 import { registryUnavailable, type Membership, type Registry } from './registry.js';
+import { RenewalLoop } from './renewal-loop.js';
 
 export interface EmbeddedRegistryOptions {
   /** Where the registry is. Default `127.0.0.1:3260`. */
@@ -34,7 +34,6 @@ const RULES: rules.Rules<EmbeddedRegistryOptions> = {
   host: rules.aString,
   leaseMs: rules.aDuration,
 };
-const RETRY_MS = 200;
 const RENEWALS_PER_LEASE = 5;
 
 /** A registry that one of the nodes keeps, so there is no server to install. Needs `@grpc/grpc-js`. */
@@ -54,11 +53,10 @@ class EmbeddedRegistry implements Registry {
   #endpoint: GrpcEndpoint | undefined;
   #server: RegistryServer | undefined;
   #link: Link | undefined;
-  #sleep: InterruptibleSleep | undefined;
+  readonly #loop = new RenewalLoop();
   #term = -1;
   #lastId = 0;
   #lastFence: number | undefined;
-  #stopped = false;
 
   constructor(private readonly options: EmbeddedRegistryOptions) {
     this.#address = options.address ?? '127.0.0.1:3260';
@@ -67,13 +65,17 @@ class EmbeddedRegistry implements Registry {
   async start(membership: Membership): Promise<void> {
     const { settings } = (this.#membership = membership);
     this.#endpoint = await GrpcEndpoint.create(settings);
-    this.#sleep = new InterruptibleSleep(settings.runtime.clock);
     if (this.options.keep) {
       const { host, port } = splitAddress(this.#address)!;
       const server = (this.#server = new RegistryServer(settings, this.options.leaseMs ?? 5000));
       await this.#endpoint.listen(this.options.host ?? host, port, (wire) => server.accept(wire));
     }
-    await new Promise<void>((resolve, reject) => void this.#run(resolve, reject));
+    const onFailed = (cause: unknown): Error | undefined => {
+      const text = `Cannot register at ${this.#address}: ${messageOf(cause)}`;
+      if (!this.#loop.stopped) settings.runtime.log.limited('warn', 'registry', {}, text);
+      return cause instanceof RegistrationRefused ? new Error(text) : undefined;
+    };
+    await this.#loop.start(settings.runtime.clock, () => this.#renew(), onFailed);
   }
 
   async claim(name: string): Promise<Grant> {
@@ -96,29 +98,11 @@ class EmbeddedRegistry implements Registry {
   }
 
   async stop(): Promise<void> {
-    this.#stopped = true;
-    this.#sleep?.interrupt();
+    this.#loop.stop();
     if (this.#link?.opened) await this.#ask({ ask: 'leave' }).catch(ignore);
     this.#link?.close('this node is stopping');
     await this.#server?.stop();
     await this.#endpoint?.stop();
-  }
-
-  async #run(onRegistered: () => void, onRefused: (error: Error) => void): Promise<void> {
-    const { log } = this.#membership.settings.runtime;
-    while (!this.#stopped) {
-      let delayMs = RETRY_MS;
-      try {
-        delayMs = await this.#renew();
-        if (delayMs > 0) onRegistered();
-      } catch (error) {
-        const text = `Cannot register at ${this.#address}: ${messageOf(error)}`;
-        if (error instanceof RegistrationRefused) onRefused(new Error(text));
-        if (!this.#stopped) log.limited('warn', 'registry', {}, text);
-      }
-      await this.#sleep!.wait(delayMs);
-    }
-    onRefused(new Error('The node stopped before it had registered'));
   }
 
   /** Resolves to the time until the next renewal. */
@@ -137,7 +121,7 @@ class EmbeddedRegistry implements Registry {
       lastFence: known ? undefined : this.#lastFence,
     });
     if (!kept) lease.lose();
-    return !this.#stopped && lease.confirm(term, sentAt, leaseMs) ? leaseMs / RENEWALS_PER_LEASE : 0;
+    return !this.#loop.stopped && lease.confirm(term, sentAt, leaseMs) ? leaseMs / RENEWALS_PER_LEASE : 0;
   }
 
   #connect(): Link {
@@ -160,7 +144,7 @@ class EmbeddedRegistry implements Registry {
           for (const waiter of this.#waiting.values())
             waiter.reject(refused ? new RegistrationRefused(cause) : new Error(cause));
           this.#waiting.clear();
-          if (link.opened) this.#sleep!.interrupt();
+          if (link.opened) this.#loop.wake();
         },
       },
       (events) => this.#endpoint!.dial(this.#address, events),

@@ -3,7 +3,6 @@ import { messageOf } from '../../../codec/errors.js';
 import { Mailbox } from '../../../runtime/mailbox.js';
 import * as rules from '../../../runtime/option-checks.js';
 import { ignore } from '../../../runtime/promises.js';
-import { InterruptibleSleep } from '../interruptible-sleep.js';
 import {
   isNodeRecord,
   registryUnavailable,
@@ -11,6 +10,7 @@ import {
   type Membership,
   type Registry,
 } from '../registry.js';
+import { RETRY_MS, RenewalLoop } from '../renewal-loop.js';
 import { EtcdClient } from './etcd-client.js';
 import { EtcdFencingTokens } from './etcd-fencing-tokens.js';
 import { EtcdKeyClaims } from './etcd-key-claims.js';
@@ -19,9 +19,9 @@ import { EtcdPlaceholderKeys } from './etcd-placeholder-keys.js';
 import { EtcdStore } from './etcd-store.js';
 import { FirstReleaseCompat, type EtcdRecord } from './first-release-compat.js';
 
-const RETRY_MS = 200;
 const RENEWALS_PER_LEASE = 8;
 const CLAIM_ATTEMPTS = 3;
+const REFUSED = /authentication (failed|is not enabled)|permission denied|user name is empty/;
 /** Claims and releases under way at once. Each one's deadline starts when it is sent, so a burst cannot time itself out. */
 const CONCURRENCY = 32;
 
@@ -58,9 +58,7 @@ class EtcdRegistry implements Registry {
   #linked: readonly LinkedNode[] = [];
   readonly #queues = Array.from({ length: CONCURRENCY }, () => new Mailbox());
   #lastQueue = 0;
-  #sleep: InterruptibleSleep | undefined;
-  #running: Promise<void> | undefined;
-  #stopped = false;
+  readonly #loop = new RenewalLoop();
 
   constructor(private readonly options: EtcdRegistryOptions) {
     this.#leaseSeconds = Math.ceil((options.leaseMs ?? 10_000) / 1000);
@@ -79,8 +77,12 @@ class EtcdRegistry implements Registry {
       new EtcdPlaceholderKeys(this.#keys),
       this.#leaseSeconds * 1000,
     );
-    this.#sleep = new InterruptibleSleep(settings.runtime.clock);
-    await new Promise<void>((resolve, reject) => void (this.#running = this.#run(resolve, reject)));
+    const onFailed = (cause: unknown): Error | undefined => {
+      const text = `Cannot use etcd: ${messageOf(cause)}`;
+      settings.runtime.log.limited('warn', 'registry', {}, text);
+      return REFUSED.test(text) ? new Error(text, { cause }) : undefined;
+    };
+    await this.#loop.start(settings.runtime.clock, () => this.#round(), onFailed);
   }
 
   claim(name: string): Promise<Grant> {
@@ -89,12 +91,12 @@ class EtcdRegistry implements Registry {
 
   async '~onNodes'(linked: readonly LinkedNode[]): Promise<void> {
     this.#linked = linked;
-    if (!this.#stopped) await this.#compat?.update(undefined, linked);
+    if (!this.#loop.stopped) await this.#compat?.update(undefined, linked);
   }
 
   #enqueue<T>(work: () => Promise<T>): Promise<T> {
     return this.#queues[this.#lastQueue++ % CONCURRENCY]!.run(async () => {
-      if (this.#stopped || !this.#membership.lease.valid) throw registryUnavailable();
+      if (this.#loop.stopped || !this.#membership.lease.valid) throw registryUnavailable();
       return work();
     });
   }
@@ -131,9 +133,8 @@ class EtcdRegistry implements Registry {
   }
 
   async stop(): Promise<void> {
-    this.#stopped = true;
-    this.#sleep?.interrupt();
-    await this.#running;
+    this.#loop.stop();
+    await this.#loop.done;
     const leaseId = this.#claims?.leaseId;
     await this.#revoke(leaseId)
       .catch(() => this.#revoke(leaseId))
@@ -142,24 +143,12 @@ class EtcdRegistry implements Registry {
     this.#keys?.close();
   }
 
-  async #run(onRegistered: () => void, onRefused: (error: Error) => void): Promise<void> {
-    const { lease, settings } = this.#membership;
-    while (!this.#stopped) {
-      let delayMs = RETRY_MS;
-      try {
-        await (lease.valid ? this.#renew() : this.#register());
-        await this.#list();
-        onRegistered();
-        if (lease.valid) delayMs = (this.#leaseSeconds * 1000) / RENEWALS_PER_LEASE;
-      } catch (cause) {
-        const text = `Cannot use etcd: ${messageOf(cause)}`;
-        if (/authentication (failed|is not enabled)|permission denied|user name is empty/.test(text))
-          onRefused(new Error(text, { cause }));
-        settings.runtime.log.limited('warn', 'registry', {}, text);
-      }
-      await this.#sleep!.wait(delayMs);
-    }
-    onRefused(new Error('The node stopped before it had registered'));
+  /** Resolves to the time until the next round. */
+  async #round(): Promise<number> {
+    const { lease } = this.#membership;
+    await (lease.valid ? this.#renew() : this.#register());
+    await this.#list();
+    return lease.valid ? (this.#leaseSeconds * 1000) / RENEWALS_PER_LEASE : RETRY_MS;
   }
 
   /** Each term has a lease of its own, so the claims of the last one go with it. */
@@ -192,7 +181,7 @@ class EtcdRegistry implements Registry {
 
   /** The watch only says when to list. Listing at every renewal too covers a watch that broke or was compacted. */
   async #list(): Promise<void> {
-    await this.#nodes!.client.watch(this.#nodes!.folder('nodes'), () => this.#sleep!.interrupt());
+    await this.#nodes!.client.watch(this.#nodes!.folder('nodes'), () => this.#loop.wake());
     const records = await this.#read(this.#nodes!);
     const { id, fences } = this.#compat!.ownRecord;
     const listed = records.find((record) => record.id === id);
