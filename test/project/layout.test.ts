@@ -8,7 +8,8 @@ const read = (file) => readFileSync(join(ROOT, file), 'utf8');
 /** From the top down. */
 const LAYERS = [...read('docs/architecture.md').matchAll(/^\| `(src\/\w+)`/gm)].map(([, folder]) => folder);
 const PLUGINS = ['src/ops', 'src/room', 'src/cluster'];
-const FOR_PLUGINS = /^src\/(app\/(index|plugin\/(index|internal-core))|codec\/.*|runtime\/.*|(room|cluster)\/index)\.js$/;
+const FOR_PLUGINS =
+  /^src\/(app\/(index|plugin\/(index|internal-core))|codec\/.*|runtime\/.*|(room|cluster)\/index)\.js$/;
 /** These play a client's part. */
 const CLIENTS = /^src\/(cli|testing|ops\/inspector)\//;
 
@@ -38,9 +39,7 @@ test('imports follow the layers', () => {
 });
 
 test('the codec imports nothing but itself', () => {
-  expect(imports.filter(([file, name]) => file.startsWith('src/codec') && !name.startsWith('.'))).toEqual(
-    [],
-  );
+  expect(imports.filter(([file, name]) => file.startsWith('src/codec') && !name.startsWith('.'))).toEqual([]);
 });
 
 test.each([
