@@ -4,7 +4,7 @@ import { aSchema, aSerializer } from '../app/plugin/index.js';
 import { isProtobufType } from '../codec/body/protobuf.js';
 import type { RoomInfo } from '../codec/room/room-protocol.js';
 import * as rules from '../runtime/option-checks.js';
-import type { StateSync } from './state-sync.js';
+import type { StateSync } from './state/state-sync.js';
 import type { RoomClass, RoomContext } from './types.js';
 
 /** What clients can ask for, beside the queue and their own seats. */

@@ -2,7 +2,7 @@ export type { RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
 export { Room, type QueueOptions, type RoomAction, type RoomOptions } from './decorator.js';
 export { rooms, type CreateOptions, type RoomCounts, type Rooms } from './rooms.js';
 export type { RoomsOptions } from './settings.js';
-export type { StateSync, TrackedState } from './state-sync.js';
+export type { StateSync, TrackedState } from './state/state-sync.js';
 export type {
   Overrun,
   Player,

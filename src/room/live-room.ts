@@ -11,7 +11,7 @@ import type { RoomType } from './room-type.js';
 import type { Roster } from './roster.js';
 import type { Seat } from './seat.js';
 import { Seating, type SeatingHost } from './seating.js';
-import { DISPOSE, PREPARE } from './state-sync.js';
+import { DISPOSE, PREPARE } from './state/state-sync.js';
 import { TickLoop } from './tick-loop.js';
 import { Turns } from './turns.js';
 import type { Overrun, RoomLifecycle, View } from './types.js';

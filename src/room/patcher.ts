@@ -2,7 +2,7 @@ import type { SerializedMessage } from '../app/plugin/index.js';
 import { NO_BYTES, concat } from '../codec/bytes.js';
 import { RoomPush, StatePart } from '../codec/room/room-protocol.js';
 import { ownPush, type Seat } from './seat.js';
-import type { OwnTrackedState } from './state-sync.js';
+import type { InternalTrackedState } from './state/state-sync.js';
 import type { View } from './types.js';
 
 const HEADS = Object.values(StatePart).map((part) => Uint8Array.of(part));
@@ -11,7 +11,7 @@ const HEADS = Object.values(StatePart).map((part) => Uint8Array.of(part));
 export class Patcher {
   constructor(
     private readonly roomId: string,
-    readonly state: OwnTrackedState,
+    readonly state: InternalTrackedState,
     private readonly seats: ReadonlyMap<string, Seat>,
   ) {}
 

@@ -2,7 +2,7 @@ import { marksOfPrototype, type Mark, type Runtime } from '../app/plugin/index.j
 import * as rules from '../runtime/option-checks.js';
 import { isThenable } from '../runtime/promises.js';
 import { roomOptionsOf, type QueueOptions, type RoomOptions } from './decorator.js';
-import type { OwnStateSync } from './state-sync.js';
+import type { InternalStateSync } from './state/state-sync.js';
 import { ROOM_HOOKS, type RoomClass } from './types.js';
 
 export type HandlerMark = Mark & { kind: 'handler' };
@@ -26,7 +26,7 @@ export class RoomType {
   /** By the name of the method. */
   readonly handlers = new Map<string, HandlerMark>();
   /** Set by `load`. */
-  sync: OwnStateSync | undefined;
+  sync: InternalStateSync | undefined;
 
   constructor(
     readonly name: string,
@@ -48,7 +48,7 @@ export class RoomType {
 
   async load(): Promise<void> {
     const { sync } = this.options;
-    this.sync = sync === 'schema' ? await (await import('./schema/schema-sync.js')).loadSchemaSync() : sync;
+    this.sync = sync === 'schema' ? await (await import('./state/schema-sync.js')).loadSchemaSync() : sync;
   }
 
   /** Bounds the wait for what the game's code returned. */

@@ -12,7 +12,7 @@ import {
 } from '@colyseus/schema';
 import { describe, expect, test, vi } from 'vitest';
 import { indexesToRemove } from '../../src/codec/room/list-diff.js';
-import { checkLibrary } from '../../src/room/schema/self-check.js';
+import { checkLibrary } from '../../src/room/state/colyseus-compatibility.js';
 import { seeded } from '../support/chaos-proxy.js';
 import { range } from '../support/server.js';
 import { track } from './harness.js';

@@ -1,8 +1,8 @@
 // A room's state and its clients with nothing between them, so that a test decides where each patch falls.
 import { Reflection } from '@colyseus/schema';
 import { schemaSync } from 'kumquat/client/schema';
-import { loadSchemaSync } from '../../src/room/schema/schema-sync.js';
-import { DISPOSE, PREPARE } from '../../src/room/state-sync.js';
+import { loadSchemaSync } from '../../src/room/state/schema-sync.js';
+import { DISPOSE, PREPARE } from '../../src/room/state/state-sync.js';
 import { schemaSync as firstReader } from '../fixtures/first-reader.js';
 import { Items, fieldNamesOf } from './model.js';
 

@@ -1,6 +1,6 @@
 import { schema, t } from '@colyseus/schema';
 import { expect, test, vi } from 'vitest';
-import { ObjectNode } from '../../src/room/schema/tracking/nodes.js';
+import { ObjectNode } from '../../src/room/state/tracking/state-nodes.js';
 import { range } from '../support/server.js';
 import { track } from './harness.js';
 

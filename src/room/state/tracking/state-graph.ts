@@ -1,17 +1,24 @@
-import { nodesOf, setNodes } from './change-tree.js';
-import { ClassTable } from '../class-table.js';
-import { ArrayNode, MapNode } from './collection-nodes.js';
-import { checkValue, fieldsOf, nameOf, type CollectionType, type Field, type FieldType } from '../fields.js';
 import {
   PROXY_TARGET,
-  type Library,
   type LibraryArray,
   type LibraryMap,
   type SchemaClass,
-} from '../library.js';
-import { HolderSearch } from './holder-search.js';
-import { CollectionNode, ObjectNode, StateNode, type NodeGraph } from './nodes.js';
+  type SchemaLibrary,
+} from '../colyseus-internals.js';
+import { ClassTable } from '../schema-class-table.js';
+import {
+  checkValue,
+  fieldsOf,
+  nameOf,
+  type CollectionType,
+  type Field,
+  type FieldType,
+} from '../schema-fields.js';
+import { nodesOf, setNodes } from './change-tree.js';
+import { ArrayNode, MapNode } from './collection-nodes.js';
 import { observe } from './observe.js';
+import { ReachabilitySearch } from './reachability-search.js';
+import { CollectionNode, ObjectNode, StateNode, type NodeGraph } from './state-nodes.js';
 
 /**
  * The nodes of one room's state. It follows each change as the game makes it, and refuses there what cannot be sent.
@@ -22,23 +29,23 @@ export class StateGraph implements NodeGraph {
   classes: ClassTable;
   /** While a client has the description of `classes`, no class can be added to it. */
   described = false;
-  /** Since the last patch. */
+  /** The nodes that have changed since the last patch. */
   readonly changed: StateNode[] = [];
   /** Since the last patch, some node has gained or lost a holder. */
   restructured = false;
   /** The number of the last link. */
   lastLink = 0;
   readonly #stale = new Set<StateNode>();
-  /** They are new or have lost a holder, so they may not be in the state. */
-  readonly #loose: StateNode[] = [];
-  readonly #anyWay = new HolderSearch((holder) => (holder === this.root ? 'found' : 'follow'));
-  readonly #publicWay = new HolderSearch((holder, held) => {
+  /** Nodes that are new or have lost a holder, and so may not be in the state. */
+  readonly #maybeRemoved: StateNode[] = [];
+  readonly #fromRoot = new ReachabilitySearch((holder) => (holder === this.root ? 'found' : 'follow'));
+  readonly #publiclyFromRoot = new ReachabilitySearch((holder, held) => {
     if (holder instanceof ObjectNode && !holder.holdsPublicly(held)) return 'skip';
     return holder === this.root ? 'found' : 'follow';
   });
 
   constructor(
-    private readonly library: Library,
+    private readonly library: SchemaLibrary,
     state: object,
   ) {
     this.classes = ClassTable.of(library, state);
@@ -46,7 +53,7 @@ export class StateGraph implements NodeGraph {
     this.root = this.#build((created) => this.#create(state, undefined, created)) as ObjectNode;
   }
 
-  /** Takes in the subclasses that have been defined since, if it still can. */
+  /** Adds the subclasses that have been defined since, unless a client has the description already. */
   updateClasses(): void {
     if (!this.described) this.classes = ClassTable.of(this.library, this.root.source);
   }
@@ -55,8 +62,8 @@ export class StateGraph implements NodeGraph {
     return nodesOf(source).find(({ graph }) => graph === this);
   }
 
-  admit(values: readonly unknown[], type: FieldType, field: Field): unknown[] {
-    return this.#build((created) => this.#admit(values, type, field, created));
+  accept(values: readonly unknown[], type: FieldType, field: Field): unknown[] {
+    return this.#build((created) => this.#accept(values, type, field, created));
   }
 
   onChanged(node: StateNode): void {
@@ -69,15 +76,15 @@ export class StateGraph implements NodeGraph {
 
   onLinked(): number {
     this.restructured = true;
-    this.#forgetWays();
+    this.#clearSearchCaches();
     return ++this.lastLink;
   }
 
   onUnlinked(node: StateNode, holder: StateNode): void {
     this.restructured = true;
-    // No way to the root led through a holder that has left the state.
-    if (!holder.detached) this.#forgetWays();
-    this.#loose.push(node);
+    // No path to the root led through a holder that has left the state.
+    if (!holder.detached) this.#clearSearchCaches();
+    this.#maybeRemoved.push(node);
   }
 
   refresh(): void {
@@ -106,35 +113,36 @@ export class StateGraph implements NodeGraph {
 
   /** Whether it is in the state. */
   has(node: StateNode): boolean {
-    return node === this.root || (node.holders.size > 0 && this.#anyWay.finds(node));
+    return node === this.root || (node.holders.size > 0 && this.#fromRoot.reaches(node));
   }
 
-  /** Whether it is in the state, by a way that has no hidden field. */
+  /** Whether it is in the state, by a path that has no hidden field. */
   isPublic(node: StateNode): boolean {
-    return node === this.root || this.#publicWay.finds(node);
+    return node === this.root || this.#publiclyFromRoot.reaches(node);
   }
 
-  /** Lets go of the nodes that have left the state. */
-  dropLoose(): void {
-    for (let node; (node = this.#loose.pop());) if (!node.detached && !this.has(node)) this.#detach(node);
+  /** Detaches the nodes that have left the state. */
+  detachRemoved(): void {
+    for (let node; (node = this.#maybeRemoved.pop());)
+      if (!node.detached && !this.has(node)) this.#detach(node);
   }
 
   endPatch(): void {
     for (let node; (node = this.changed.pop());) node.endPatch();
-    if (this.restructured) this.#forgetWays();
+    if (this.restructured) this.#clearSearchCaches();
     this.restructured = false;
   }
 
   /** An object that outlives the room must not keep its nodes. */
   dispose(): void {
-    this.dropLoose();
+    this.detachRemoved();
     this.#detach(this.root);
-    for (let node; (node = this.#loose.pop());) this.#detach(node);
+    for (let node; (node = this.#maybeRemoved.pop());) this.#detach(node);
   }
 
-  #forgetWays(): void {
-    this.#anyWay.forget();
-    this.#publicWay.forget();
+  #clearSearchCaches(): void {
+    this.#fromRoot.clearCache();
+    this.#publiclyFromRoot.clearCache();
   }
 
   /** Does work that may create nodes, and then reads those. If anything is refused, none of them remains. */
@@ -150,13 +158,13 @@ export class StateGraph implements NodeGraph {
     }
   }
 
-  #admit(values: Iterable<unknown>, type: FieldType, field: Field, created: StateNode[]): unknown[] {
-    const admitted: unknown[] = [];
+  #accept(values: Iterable<unknown>, type: FieldType, field: Field, created: StateNode[]): unknown[] {
+    const accepted: unknown[] = [];
     for (const value of values) {
       checkValue(value, type, field);
-      admitted.push(type.kind === 'value' ? value : this.#nodeFor(value as object, type, field, created));
+      accepted.push(type.kind === 'value' ? value : this.#nodeFor(value as object, type, field, created));
     }
-    return admitted;
+    return accepted;
   }
 
   #nodeFor(source: object, type: FieldType, field: Field, created: StateNode[]): StateNode {
@@ -183,7 +191,7 @@ export class StateGraph implements NodeGraph {
       : new (field.type.kind === 'array' ? ArrayNode : MapNode)(this, source, field);
     setNodes(source, nodesOf(source).concat(node));
     created.push(node);
-    this.#loose.push(node);
+    this.#maybeRemoved.push(node);
     return node;
   }
 
@@ -192,16 +200,16 @@ export class StateGraph implements NodeGraph {
     if (node instanceof ObjectNode) {
       for (const field of node.fields.references) {
         const value = node.read(field);
-        const [child] = value === undefined ? [] : this.#admit([value], field.type, field, created);
+        const [child] = value === undefined ? [] : this.#accept([value], field.type, field, created);
         node.setChild(field, child as StateNode | undefined);
       }
     } else if (node instanceof ArrayNode) {
       const { items } = (node.source as LibraryArray)[PROXY_TARGET];
-      node.splice(0, node.items.length, this.#admit(items, node.field.type.item, node.field, created));
+      node.splice(0, node.items.length, this.#accept(items, node.field.type.item, node.field, created));
     } else if (node instanceof MapNode) {
       for (const [key, item] of (node.source as LibraryMap).$items) {
         node.checkKey(key);
-        node.set(key, this.#admit([item], node.field.type.item, node.field, created)[0]);
+        node.set(key, this.#accept([item], node.field.type.item, node.field, created)[0]);
       }
     }
   }

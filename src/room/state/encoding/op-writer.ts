@@ -1,6 +1,6 @@
 import { NO_BYTES } from '../../../codec/bytes.js';
-import { encoderOf, type Encode, type ValueType } from '../fields.js';
-import type { Library } from '../library.js';
+import type { SchemaLibrary } from '../colyseus-internals.js';
+import { encoderOf, type Encode, type ValueType } from '../schema-fields.js';
 
 /** The operations of the library's wire format that are used here. A field's is added to its index. */
 export const Op = { Replace: 0, Clear: 10, Delete: 64, Add: 128, DeleteAndAdd: 192 } as const;
@@ -16,13 +16,13 @@ const SPARE_BYTES = 16;
 /** No packet is longer. */
 const MAX_VALUE_BYTES = 2 ** 24;
 
-/** A patch has two parts. The removals come first, so that no listener hears of an object's arrival before its leaving. */
-export interface Writers {
+/** A patch has two parts. The removals come first, so that listeners see a moved object removed before it is added. */
+export interface PatchWriters {
   readonly removals: OpWriter;
   readonly writer: OpWriter;
 }
 
-export const createWriters = (library: Library): Writers => ({
+export const createWriters = (library: SchemaLibrary): PatchWriters => ({
   removals: new OpWriter(library),
   writer: new OpWriter(library),
 });
@@ -35,7 +35,7 @@ export class OpWriter {
   readonly #number: Encode;
   readonly #text: Encode;
 
-  constructor(library: Library) {
+  constructor(library: SchemaLibrary) {
     this.#number = library.encode.number;
     this.#text = encoderOf(library, 'string')!;
   }
@@ -90,7 +90,7 @@ export class OpWriter {
     this.#target = target;
   }
 
-  /** Has the decoder end at a target, if anything has been written. It closes an array's gaps when it turns away. */
+  /** Has the decoder end at a target, if anything has been written. It closes an array's gaps when it switches target. */
   endAt(target: number): void {
     if (this.#cursor.offset > 0) this.#byte(SWITCH_TO).number(target);
   }

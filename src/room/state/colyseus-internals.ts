@@ -1,7 +1,7 @@
-// All that is used of @colyseus/schema beyond its documented API. `self-check.ts` proves it at start-up.
+// The undocumented parts of @colyseus/schema that Kumquat uses. `colyseus-compatibility.ts` tests them at start-up.
 import type * as Colyseus from '@colyseus/schema';
 
-export type Library = typeof Colyseus;
+export type SchemaLibrary = typeof Colyseus;
 export type SchemaClass = typeof Colyseus.Schema;
 
 /** The version whose internals are described here. */
@@ -49,7 +49,7 @@ export function collectionKindOf(value: unknown): CollectionKind | undefined {
 }
 
 /** A class's fields, with those that it inherits. */
-export function declarationsOf(library: Library, Class: SchemaClass): Declaration[] {
+export function declarationsOf(library: SchemaLibrary, Class: SchemaClass): Declaration[] {
   const metadata = (Class as unknown as Record<symbol, Record<string | number, unknown> | undefined>)[
     Symbol.metadata
   ];

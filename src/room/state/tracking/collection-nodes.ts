@@ -1,4 +1,4 @@
-import { CollectionNode, StateNode, type Hold } from './nodes.js';
+import { CollectionNode, StateNode, type HolderLink } from './state-nodes.js';
 
 /** How many items can safely be spread into a call. */
 const MAX_SPREAD = 4096;
@@ -29,7 +29,7 @@ export class ArrayNode extends CollectionNode {
   pushed = 0;
   /** It has been sorted, reversed or shuffled since then. */
   reordered = false;
-  /** For the items removed since then that have other holders. In a swap, one is out of the array for a moment. */
+  /** The `linkedAt` of items removed since then that have other holders. A swap removes an item only for a moment. */
   #heldSince: Map<unknown, number> | undefined;
   /** Whether the items' ranks rise along the array. They let a view put its few items in order without a search. */
   #ranked = false;
@@ -60,16 +60,16 @@ export class ArrayNode extends CollectionNode {
     this.markChanged();
   }
 
-  /** The items that are among `wanted`, in the array's order. */
-  select(wanted: ReadonlyMap<StateNode, unknown>): unknown[] {
-    const holdOf = (item: unknown): Hold => (item as StateNode).holders.get(this)!;
-    const nodes = [...wanted.keys()];
-    if (nodes.some((node) => holdOf(node).count > 1))
-      return this.items.filter((item) => wanted.has(item as StateNode));
+  /** The items that are among `visible`, in the array's order. */
+  select(visible: ReadonlyMap<StateNode, unknown>): unknown[] {
+    const linkOf = (item: unknown): HolderLink => (item as StateNode).holders.get(this)!;
+    const nodes = [...visible.keys()];
+    if (nodes.some((node) => linkOf(node).count > 1))
+      return this.items.filter((item) => visible.has(item as StateNode));
     if (nodes.length < 2) return nodes;
-    if (!this.#ranked) this.items.forEach((item, index) => (holdOf(item).key = index));
+    if (!this.#ranked) this.items.forEach((item, index) => (linkOf(item).key = index));
     this.#ranked = true;
-    return nodes.sort((a, b) => (holdOf(a).key as number) - (holdOf(b).key as number));
+    return nodes.sort((a, b) => (linkOf(a).key as number) - (linkOf(b).key as number));
   }
 
   override endPatch(): void {
@@ -83,28 +83,28 @@ export class ArrayNode extends CollectionNode {
   /** Ranks new items between their neighbours. Returns whether it could. */
   #rankBetween(start: number, count: number): boolean {
     if (count === 0) return true;
-    const holdAt = (index: number): Hold | undefined =>
+    const linkAt = (index: number): HolderLink | undefined =>
       (this.items[index] as StateNode | undefined)?.holders.get(this);
     for (let index = start - 1; index <= start + count; index++)
-      if ((holdAt(index)?.count ?? 1) > 1) return false;
-    const [before, after] = [holdAt(start - 1)?.key, holdAt(start + count)?.key] as (number | undefined)[];
+      if ((linkAt(index)?.count ?? 1) > 1) return false;
+    const [before, after] = [linkAt(start - 1)?.key, linkAt(start + count)?.key] as (number | undefined)[];
     const low = before ?? (after ?? 0) - count - 1;
     const step = after === undefined ? 1 : (after - low) / (count + 1);
-    for (let offset = 0; offset < count; offset++) holdAt(start + offset)!.key = low + step * (offset + 1);
+    for (let offset = 0; offset < count; offset++) linkAt(start + offset)!.key = low + step * (offset + 1);
     return step > (Math.abs(low) + 1) * 2 ** -48;
   }
 }
 
-export type Key = string | number;
+export type MapKey = string | number;
 
 /** A map, or a set or a collection, whose keys are serial numbers. */
 export class MapNode extends CollectionNode {
-  readonly entries = new Map<Key, unknown>();
+  readonly entries = new Map<MapKey, unknown>();
   /** The keys that have changed since the last patch. Those with `true` were deleted or went to the end, in this order. */
-  readonly changedKeys = new Map<Key, boolean>();
+  readonly changedKeys = new Map<MapKey, boolean>();
   /** It has been emptied since the last patch. */
   cleared = false;
-  /** By how they arrive, the keys that have U+FFFD or that will. */
+  /** The keys that reach a client with U+FFFD in them, by the text that the client gets. */
   #lossyKeys: Map<string, string> | undefined;
 
   contents(): Iterable<unknown> {
@@ -115,14 +115,14 @@ export class MapNode extends CollectionNode {
   onTouched(): void {}
 
   /** Throws if a client could not tell this key from another. */
-  checkKey(key: Key): void {
+  checkKey(key: MapKey): void {
     if (!isLossy(key) || (this.#lossyKeys?.get(key.toWellFormed()) ?? key) === key) return;
     throw new TypeError(
       `${this.field.label} has another key that differs only in half of a surrogate pair, which cannot be sent`,
     );
   }
 
-  set(key: Key, item: unknown): void {
+  set(key: MapKey, item: unknown): void {
     const previous = this.entries.get(key);
     if (Object.is(previous, item)) return;
     if (previous === undefined) this.changedKeys.delete(key);
@@ -134,7 +134,7 @@ export class MapNode extends CollectionNode {
     this.markChanged();
   }
 
-  delete(key: Key): void {
+  delete(key: MapKey): void {
     this.unlink(this.entries.get(key));
     this.entries.delete(key);
     if (isLossy(key)) this.#lossyKeys?.delete(key.toWellFormed());
@@ -151,11 +151,11 @@ export class MapNode extends CollectionNode {
   }
 
   /** The keys under which it holds a node. */
-  keysOf(node: StateNode): Key[] {
-    const hold = node.holders.get(this)!;
-    if (hold.count === 1 && this.entries.get(hold.key) === node) return [hold.key];
+  keysOf(node: StateNode): MapKey[] {
+    const link = node.holders.get(this)!;
+    if (link.count === 1 && this.entries.get(link.key) === node) return [link.key];
     const keys = [...this.entries.keys()].filter((key) => this.entries.get(key) === node);
-    if (this.entries.get(hold.key) !== node) hold.key = keys.at(-1)!;
+    if (this.entries.get(link.key) !== node) link.key = keys.at(-1)!;
     return keys;
   }
 
@@ -166,6 +166,6 @@ export class MapNode extends CollectionNode {
   }
 }
 
-function isLossy(key: Key): key is string {
+function isLossy(key: MapKey): key is string {
   return typeof key === 'string' && key.toWellFormed().includes('\ufffd');
 }

@@ -1,4 +1,4 @@
-import type { View } from './types.js';
+import type { View } from '../types.js';
 
 /** A format for a room's state: `sync: 'schema'`, or your own. A client needs the decoder of the same name. */
 export interface StateSync {
@@ -24,17 +24,17 @@ export interface TrackedState {
   ): void;
 }
 
-// Kumquat's own format has two more steps, which are no part of the API.
+// The `schema` format has two more steps, which are not part of the API.
 export const PREPARE = Symbol('prepare');
 export const DISPOSE = Symbol('dispose');
 
-export interface OwnStateSync extends StateSync {
+export interface InternalStateSync extends StateSync {
   /** Before `onCreate`, with whatever `state` is by then. */
   [PREPARE]?(state: unknown): void;
-  track(state: unknown): OwnTrackedState;
+  track(state: unknown): InternalTrackedState;
 }
 
-export interface OwnTrackedState extends TrackedState {
+export interface InternalTrackedState extends TrackedState {
   /** After the last patch. */
   [DISPOSE]?(): void;
 }

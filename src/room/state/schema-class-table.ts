@@ -1,6 +1,6 @@
 import type * as Colyseus from '@colyseus/schema';
-import { fieldsOf } from './fields.js';
-import type { Library, SchemaClass } from './library.js';
+import type { SchemaClass, SchemaLibrary } from './colyseus-internals.js';
+import { fieldsOf } from './schema-fields.js';
 
 const latest = new WeakMap<SchemaClass, ClassTable>();
 
@@ -10,7 +10,7 @@ export class ClassTable {
   #description: Uint8Array | undefined;
 
   /** With every subclass that has been defined by now. */
-  static of(library: Library, state: object): ClassTable {
+  static of(library: SchemaLibrary, state: object): ClassTable {
     const Root = state.constructor as SchemaClass;
     const context = new library.TypeContext(Root);
     const known = latest.get(Root);
@@ -21,7 +21,7 @@ export class ClassTable {
   }
 
   private constructor(
-    private readonly library: Library,
+    private readonly library: SchemaLibrary,
     private readonly context: Colyseus.TypeContext,
     private readonly Root: SchemaClass,
   ) {

@@ -4,9 +4,9 @@ import {
   declarationsOf,
   type CollectionKind,
   type Declaration,
-  type Library,
   type SchemaClass,
-} from './library.js';
+  type SchemaLibrary,
+} from './colyseus-internals.js';
 
 export type Encode = (bytes: Uint8Array, value: never, cursor: { offset: number }) => void;
 
@@ -53,7 +53,7 @@ export interface ClassFields {
   readonly hasHidden: boolean;
 }
 
-/** A list with a place for each field. It has no spare room, as one that grows would, and there are two for each object. */
+/** An array with one slot for each field. Each object has two, so it is made at its exact size, with no spare capacity. */
 export const emptySlots = ({ isReference }: ClassFields): undefined[] => isReference.map(() => undefined);
 
 /** The tag of a plain `.view()`. */
@@ -62,7 +62,7 @@ export const ANY_TAG = -1;
 const cache = new WeakMap<object, ClassFields>();
 
 /** Throws if the class has a kind of field that cannot be sent. */
-export function fieldsOf(library: Library, Class: SchemaClass): ClassFields {
+export function fieldsOf(library: SchemaLibrary, Class: SchemaClass): ClassFields {
   let fields = cache.get(Class);
   if (!fields) {
     const all = declarationsOf(library, Class).map((declared) => fieldOf(library, Class, declared));
@@ -79,7 +79,7 @@ export function fieldsOf(library: Library, Class: SchemaClass): ClassFields {
   return fields;
 }
 
-function fieldOf(library: Library, Class: SchemaClass, declared: Declaration): Field {
+function fieldOf(library: SchemaLibrary, Class: SchemaClass, declared: Declaration): Field {
   const { index, name, tag } = declared;
   const owner = nameOf(Class);
   const label = `Field "${name}"${owner ? ` of ${owner}` : ''}`;
@@ -98,7 +98,11 @@ function fieldOf(library: Library, Class: SchemaClass, declared: Declaration): F
   };
 }
 
-function typeOf(library: Library, Class: SchemaClass, { index, type }: Declaration): FieldType | undefined {
+function typeOf(
+  library: SchemaLibrary,
+  Class: SchemaClass,
+  { index, type }: Declaration,
+): FieldType | undefined {
   if (typeof type !== 'object') return itemTypeOf(library, type);
   const [kind, inner] = Object.entries(type as object)[0]!;
   if (kind === 'quantized') {
@@ -110,7 +114,7 @@ function typeOf(library: Library, Class: SchemaClass, { index, type }: Declarati
   return known && item ? { kind, item } : undefined;
 }
 
-function itemTypeOf(library: Library, type: unknown): ItemType | undefined {
+function itemTypeOf(library: SchemaLibrary, type: unknown): ItemType | undefined {
   if (typeof type === 'function') return { kind: 'object', Class: type as SchemaClass };
   if (typeof type !== 'string') return undefined;
   const encode = encoderOf(library, type);
@@ -123,7 +127,7 @@ function itemTypeOf(library: Library, type: unknown): ItemType | undefined {
 
 const FLOAT64_PREFIX = 0xcb;
 
-export function encoderOf({ encode }: Library, type: string): Encode | undefined {
+export function encoderOf({ encode }: SchemaLibrary, type: string): Encode | undefined {
   // The library writes half of a surrogate pair as more bytes than it has announced, which garbles all that follows.
   if (type === 'string')
     return (bytes, text: string, cursor) => encode.string(bytes, text.toWellFormed(), cursor);

@@ -1,25 +1,25 @@
-import type { Key, MapNode } from '../tracking/collection-nodes.js';
-import { CollectionCopy, type CopyEncoder, type ObjectCopy } from './copies.js';
-import type { CollectionType } from '../fields.js';
+import type { CollectionType } from '../schema-fields.js';
+import type { VisibleItems } from '../schema-view.js';
+import type { MapKey, MapNode } from '../tracking/collection-nodes.js';
+import { CollectionBaseline, type BaselineEncoder, type ObjectBaseline } from './baselines.js';
 import { Op } from './op-writer.js';
-import type { Wanted } from '../view.js';
 
-interface Entry {
-  /** What operations call it. */
+interface BaselineEntry {
+  /** The number by which operations refer to it. */
   readonly index: number;
   /** A value, or a node. */
   item: unknown;
-  copy: ObjectCopy | undefined;
+  baseline: ObjectBaseline | undefined;
 }
 
-/** Of a map, a set or a collection. A client can only add at the end, so an entry that goes there is sent again. */
-export class MapCopy extends CollectionCopy {
+/** The baseline of a map, set or collection. A client can only append, so an entry that moves to the end is sent again. */
+export class MapBaseline extends CollectionBaseline {
   /** Only a map's keys are sent. */
   readonly #isMap: boolean;
-  #entries = new Map<Key, Entry>();
+  #entries = new Map<MapKey, BaselineEntry>();
   #nextIndex = 0;
 
-  constructor(encoder: CopyEncoder, id: number, { kind, item }: CollectionType) {
+  constructor(encoder: BaselineEncoder, id: number, { kind, item }: CollectionType) {
     super(encoder, id, item);
     this.#isMap = kind === 'map';
   }
@@ -28,14 +28,14 @@ export class MapCopy extends CollectionCopy {
     return this.#entries.size;
   }
 
-  *objects(): Iterable<ObjectCopy | undefined> {
-    for (const { copy } of this.#entries.values()) yield copy;
+  *objects(): Iterable<ObjectBaseline | undefined> {
+    for (const { baseline } of this.#entries.values()) yield baseline;
   }
 
   writeSnapshot(): void {
-    for (const [key, { index, item, copy }] of this.#entries) {
+    for (const [key, { index, item, baseline }] of this.#entries) {
       this.#begin(Op.Add, index, key);
-      this.writeAgain(item, copy);
+      this.writeAgain(item, baseline);
     }
   }
 
@@ -49,11 +49,11 @@ export class MapCopy extends CollectionCopy {
     }
   }
 
-  /** Of a part of a map, clients have the entries in the order that they came into view. */
-  protected sendDifference(node: MapNode, wanted: Wanted | undefined): void {
-    if (!wanted) return this.#sendInOrder(node.entries);
-    const shown = new Map<Key, unknown>();
-    for (const [item, steps] of wanted) {
+  /** If only part of a map is visible, clients have its entries in the order that they became visible. */
+  protected sendDifference(node: MapNode, visible: VisibleItems | undefined): void {
+    if (!visible) return this.#sendInOrder(node.entries);
+    const shown = new Map<MapKey, unknown>();
+    for (const [item, steps] of visible) {
       const keys = this.#isMap ? [steps.values().next().value!.key!] : node.keysOf(item);
       for (const key of keys) shown.set(key, item);
     }
@@ -62,9 +62,9 @@ export class MapCopy extends CollectionCopy {
   }
 
   /** Keeps the entries that still come first, in the same order, and adds the rest behind them. */
-  #sendInOrder(entries: ReadonlyMap<Key, unknown>): void {
-    const kept = new Map<Key, Entry>();
-    const removed: Entry[] = [];
+  #sendInOrder(entries: ReadonlyMap<MapKey, unknown>): void {
+    const kept = new Map<MapKey, BaselineEntry>();
+    const removed: BaselineEntry[] = [];
     const upcoming = entries.entries();
     let next = upcoming.next().value;
     for (const [key, entry] of this.#entries) {
@@ -78,36 +78,36 @@ export class MapCopy extends CollectionCopy {
     const { encoder } = this;
     if (kept.size === 0 && removed.length > 0) encoder.removals.op(this.id, Op.Clear);
     else for (const { index } of removed) encoder.removals.op(this.id, Op.Delete).number(index);
-    for (const { copy } of removed) encoder.release(copy);
+    for (const { baseline } of removed) encoder.release(baseline);
     if (kept.size === 0 && this.#isMap) this.#nextIndex = 0;
     this.#entries = kept;
     for (const [key, item] of entries) this.#set(key, item);
   }
 
-  #set(key: Key, item: unknown): void {
+  #set(key: MapKey, item: unknown): void {
     let entry = this.#entries.get(key);
     if (!entry) {
-      this.#entries.set(key, (entry = { index: this.#nextIndex++, item, copy: undefined }));
+      this.#entries.set(key, (entry = { index: this.#nextIndex++, item, baseline: undefined }));
       this.#begin(Op.Add, entry.index, key);
     } else if (Object.is(entry.item, item)) {
       return;
     } else {
-      this.#begin(entry.copy ? Op.DeleteAndAdd : Op.Replace, entry.index, key);
-      this.encoder.release(entry.copy);
+      this.#begin(entry.baseline ? Op.DeleteAndAdd : Op.Replace, entry.index, key);
+      this.encoder.release(entry.baseline);
       entry.item = item;
     }
-    entry.copy = this.encoder.write(this.itemType, item);
+    entry.baseline = this.encoder.write(this.itemType, item);
   }
 
-  #delete(key: Key): void {
+  #delete(key: MapKey): void {
     const entry = this.#entries.get(key);
     if (!entry) return;
     this.#entries.delete(key);
     this.encoder.removals.op(this.id, Op.Delete).number(entry.index);
-    this.encoder.release(entry.copy);
+    this.encoder.release(entry.baseline);
   }
 
-  #begin(op: number, index: number, key: Key): void {
+  #begin(op: number, index: number, key: MapKey): void {
     const { writer } = this.encoder;
     writer.op(this.id, op).number(index);
     if (this.#isMap && op !== Op.Replace) writer.text(key as string);

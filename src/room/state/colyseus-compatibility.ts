@@ -1,15 +1,15 @@
 import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
+import { KNOWN_VERSION, type SchemaClass, type SchemaLibrary } from './colyseus-internals.js';
 import { createWriters } from './encoding/op-writer.js';
-import { fieldsOf } from './fields.js';
-import { KNOWN_VERSION, type Library, type SchemaClass } from './library.js';
+import { fieldsOf } from './schema-fields.js';
 import { TrackedSchema } from './tracked-schema.js';
 
-/** Of the bytes that the trial gives with the known version, which a test shows to be right. */
+/** The hash of the trial's bytes with the known version. A test checks that those bytes decode correctly. */
 const TRIAL_DIGEST = '138d38b181b940ef';
 
 /** Throws, with the version to install, unless a trial of all the internals that are used gives the right state. */
-export function checkLibrary(library: Library, knownDigest = TRIAL_DIGEST): void {
+export function checkLibrary(library: SchemaLibrary, knownDigest = TRIAL_DIGEST): void {
   try {
     const { description, patches } = runTrial(library);
     const hash = createHash('sha256').update(description);
@@ -30,10 +30,10 @@ export function checkLibrary(library: Library, knownDigest = TRIAL_DIGEST): void
 }
 
 /**
- * It assigns few values, and known bytes are not decoded. All classes share the library's setter, which the engine makes slower for
- * good once it has run often with five of them.
+ * The trial assigns few values, and its bytes are decoded only if their hash is unknown. All classes share the library's
+ * setter, and V8 slows that setter permanently once it has run often with five different classes.
  */
-function runTrial(library: Library): {
+function runTrial(library: SchemaLibrary): {
   description: Uint8Array;
   patches: { bytes: Uint8Array; expected: unknown }[];
 } {

@@ -1,21 +1,21 @@
 // Makes the objects and collections of a state report their changes to their nodes. Only instances are changed: each
 // gets another change tree, and one that holds others a prototype that inherits from its own.
-import { arrayMethods } from './array-methods.js';
-import { ChangeTree, nodesOf, treeOf } from './change-tree.js';
-import { checkValue, fieldsOf, type Field } from '../fields.js';
 import {
   CHANGE_TREE,
   ITEM_TYPE,
   PROXY_TARGET,
   collectionKindOf,
   type CollectionKind,
-  type Library,
   type LibraryArray,
   type LibraryMap,
   type SchemaClass,
-} from '../library.js';
-import { mapMethods, observeEntries } from './map-methods.js';
-import type { ObjectNode, StateNode } from './nodes.js';
+  type SchemaLibrary,
+} from '../colyseus-internals.js';
+import { checkValue, fieldsOf, type Field } from '../schema-fields.js';
+import { ChangeTree, nodesOf, treeOf } from './change-tree.js';
+import { arrayMethods } from './observed-array.js';
+import { mapMethods, observeEntries } from './observed-map.js';
+import type { ObjectNode, StateNode } from './state-nodes.js';
 
 type Resettable = { '~reset'(this: object): void };
 
@@ -23,7 +23,7 @@ type Resettable = { '~reset'(this: object): void };
 const prototypes = new WeakMap<object, object>();
 
 /** Observes a value, if it is an object or a collection of the library, and all that it holds. */
-export function observe(library: Library, value: unknown): void {
+export function observe(library: SchemaLibrary, value: unknown): void {
   if (!needsObserving(value)) return;
   for (const pending = [value]; pending.length > 0;) {
     const source = pending.pop()!;
@@ -38,7 +38,7 @@ function needsObserving(value: unknown): value is object {
 }
 
 /** Returns what it holds. */
-function observeOne(library: Library, source: object): Iterable<unknown> {
+function observeOne(library: SchemaLibrary, source: object): Iterable<unknown> {
   const kind = collectionKindOf(source);
   const fields = kind ? undefined : fieldsOf(library, source.constructor as SchemaClass);
   const observeItem = (item: unknown): void => observe(library, item);
@@ -118,7 +118,7 @@ function resetMethod(inherited: object): Resettable {
 }
 
 /** Checks what is assigned to a field that holds an object or a collection, before anything changes. */
-function accessorOf(library: Library, inherited: object, field: Field): object {
+function accessorOf(library: SchemaLibrary, inherited: object, field: Field): object {
   const { name, type } = field;
   const original = descriptorOf(inherited, name);
   // A field that is declared `manual` has no setter, and is read again after `setDirty`.
@@ -129,7 +129,7 @@ function accessorOf(library: Library, inherited: object, field: Field): object {
     if (!absent) checkValue(value, type, field);
     observe(library, value);
     const nodes = nodesOf<ObjectNode>(this);
-    const children = nodes.map(({ graph }) => (absent ? undefined : graph.admit([value], type, field)[0]));
+    const children = nodes.map(({ graph }) => (absent ? undefined : graph.accept([value], type, field)[0]));
     original!.set!.call(this, value);
     nodes.forEach((node, at) => node.setChild(field, children[at] as StateNode | undefined));
   }
@@ -137,7 +137,7 @@ function accessorOf(library: Library, inherited: object, field: Field): object {
 }
 
 /** Copies a plain array, `Map`, `Set` or record into a collection of the library. What cannot be copied is returned. */
-function toCollection(library: Library, kind: CollectionKind, given: unknown): unknown {
+function toCollection(library: SchemaLibrary, kind: CollectionKind, given: unknown): unknown {
   if (typeof given !== 'object' || collectionKindOf(given) === kind) return given;
   const iterable = Symbol.iterator in given! ? (given as Iterable<unknown>) : undefined;
   const isMap = given instanceof Map || collectionKindOf(given) === 'map';

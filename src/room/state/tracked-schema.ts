@@ -1,25 +1,25 @@
 import { concat } from '../../codec/bytes.js';
-import { DISPOSE, type TrackedState } from '../state-sync.js';
 import type { View } from '../types.js';
-import { StateGraph } from './tracking/graph.js';
-import type { Library } from './library.js';
-import { ObjectNode } from './tracking/nodes.js';
-import type { Writers } from './encoding/op-writer.js';
+import type { SchemaLibrary } from './colyseus-internals.js';
+import type { PatchWriters } from './encoding/op-writer.js';
 import { PublicEncoder } from './encoding/public-encoder.js';
 import { ViewEncoder } from './encoding/view-encoder.js';
-import { SchemaView } from './view.js';
+import { SchemaView } from './schema-view.js';
+import { DISPOSE, type TrackedState } from './state-sync.js';
+import { StateGraph } from './tracking/state-graph.js';
+import { ObjectNode } from './tracking/state-nodes.js';
 
-/** One room's state: its graph, the encoder of its public part, and one for each view that a client follows. */
+/** One room's state: its graph, the encoder of its public part, and one for each view that a client receives. */
 export class TrackedSchema implements TrackedState {
   readonly #graph: StateGraph;
   readonly #public: PublicEncoder;
   readonly #encoders = new Map<View, ViewEncoder>();
-  /** Also those that no client follows now. Nothing says when a view's player has left. */
+  /** Includes the views that no client receives now. They are weak, since nothing reports that a player has left. */
   readonly #views = new Set<WeakRef<SchemaView>>();
 
   constructor(
-    library: Library,
-    private readonly writers: Writers,
+    library: SchemaLibrary,
+    private readonly writers: PatchWriters,
     state: object,
   ) {
     this.#graph = new StateGraph(library, state);
@@ -54,11 +54,11 @@ export class TrackedSchema implements TrackedState {
     const graph = this.#graph;
     if (graph.root.detached) return;
     graph.refresh();
-    graph.dropLoose();
+    graph.detachRemoved();
     graph.described = views.length > 0;
     if (graph.restructured) for (const view of this.#views) view.deref()?.dropMoved();
     if (this.#encoders.size > views.length) this.#keepOnly(new Set(views));
-    for (const node of graph.changed) if (node instanceof ObjectNode) node.tellCopies();
+    for (const node of graph.changed) if (node instanceof ObjectNode) node.notifyListeners();
 
     let shared = this.#public.patch();
     if (this.#encoders.size > 0) shared = concat([shared]);

@@ -1,7 +1,7 @@
 // The methods of an observed array. They do what those of a plain array do, and every change goes through `replace`.
+import { ITEM_TYPE, PROXY_TARGET, collectionKindOf, type LibraryArray } from '../colyseus-internals.js';
 import { nodesOf } from './change-tree.js';
 import { replaceRange, type ArrayNode } from './collection-nodes.js';
-import { ITEM_TYPE, PROXY_TARGET, collectionKindOf, type LibraryArray } from '../library.js';
 
 type Callback = (this: unknown, ...parameters: unknown[]) => unknown;
 
@@ -24,7 +24,7 @@ const clamp = (value: number, most: number): number => Math.min(Math.max(Math.tr
 
 /** An array that is in no state may have gaps, until it is put in one. */
 function refuseGaps(array: LibraryArray): void {
-  for (const node of nodesOf<ArrayNode>(array)) node.admit([undefined]);
+  for (const node of nodesOf<ArrayNode>(array)) node.accept([undefined]);
 }
 
 function refuseIndex(array: LibraryArray, what: string, value: number): void {
@@ -49,8 +49,8 @@ export function arrayMethods(
     const nodes = nodesOf<ArrayNode>(target);
     for (const item of added) observe(item);
     for (const { graph } of nodes) graph.refresh();
-    const admitted = nodes.map((node) => node.admit(added));
-    nodes.forEach((node, at) => node.splice(start, count, admitted[at]!));
+    const accepted = nodes.map((node) => node.accept(added));
+    nodes.forEach((node, at) => node.splice(start, count, accepted[at]!));
     return replaceRange(target.items, start, count, added);
   }
 
@@ -153,7 +153,7 @@ export function arrayMethods(
     },
     // The library asks whether an object is an instance of this, and would throw an error that names no field.
     get [ITEM_TYPE](): unknown {
-      const check = (item: unknown): boolean => nodesOf<ArrayNode>(this).every((node) => node.admit([item]));
+      const check = (item: unknown): boolean => nodesOf<ArrayNode>(this).every((node) => node.accept([item]));
       return { [Symbol.hasInstance]: check };
     },
     set [ITEM_TYPE](_type: unknown) {},

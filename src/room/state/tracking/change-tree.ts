@@ -1,5 +1,5 @@
-import { CHANGE_TREE } from '../library.js';
-import type { StateNode } from './nodes.js';
+import { CHANGE_TREE } from '../colyseus-internals.js';
+import type { StateNode } from './state-nodes.js';
 
 const NO_NODES: readonly StateNode[] = [];
 
@@ -10,9 +10,9 @@ const NO_NODES: readonly StateNode[] = [];
 export class ChangeTree {
   /** One for each room whose state has the object. The list is replaced, and never changed. */
   nodes = NO_NODES;
-  /** If it has just one. Every assignment comes this way. */
+  /** Set if there is exactly one node. It is the fast path for assignments. */
   onlyNode: StateNode | undefined;
-  /** The game holds its values back. What the object holds must be followed all the same. */
+  /** The game has paused the sending of its values. The objects that it holds are still tracked. */
   paused = false;
 
   constructor(readonly ref: object) {}

@@ -1,29 +1,32 @@
 import { indexesToInsert, indexesToRemove, insertAt, removeAt } from '../../../codec/room/list-diff.js';
+import type { VisibleItems } from '../schema-view.js';
+import { getOrAdd } from '../../maps.js';
 import type { ArrayNode } from '../tracking/collection-nodes.js';
-import type { StateNode } from '../tracking/nodes.js';
-import type { Wanted } from '../view.js';
-import { CollectionCopy, type ObjectCopy } from './copies.js';
+import type { StateNode } from '../tracking/state-nodes.js';
+import { CollectionBaseline, type ObjectBaseline } from './baselines.js';
 import { Op } from './op-writer.js';
 
+const newList = (): number[] => [];
+
 /** An array's removals are sent first, from the last index to the first, and its insertions last, in rising order. */
-export class ArrayCopy extends CollectionCopy {
+export class ArrayBaseline extends CollectionBaseline {
   /** Values, or nodes. */
   readonly #items: unknown[] = [];
-  /** Beside the nodes. */
-  readonly #copies: (ObjectCopy | undefined)[] = [];
+  /** For an array of objects: the baseline of each item. */
+  readonly #baselines: (ObjectBaseline | undefined)[] = [];
 
   get size(): number {
     return this.#items.length;
   }
 
-  objects(): Iterable<ObjectCopy | undefined> {
-    return this.#copies;
+  objects(): Iterable<ObjectBaseline | undefined> {
+    return this.#baselines;
   }
 
   writeSnapshot(): void {
     this.#items.forEach((item, index) => {
       this.encoder.writer.op(this.id, Op.Add).number(index);
-      this.writeAgain(item, this.#copies[index]);
+      this.writeAgain(item, this.#baselines[index]);
     });
   }
 
@@ -39,17 +42,17 @@ export class ArrayCopy extends CollectionCopy {
     else this.#sendFrom(shiftedFrom, items, pushed);
   }
 
-  protected sendDifference(node: ArrayNode, wanted: Wanted | undefined): void {
+  protected sendDifference(node: ArrayNode, visible: VisibleItems | undefined): void {
     if (this.encoder.isPublic) this.#sendFrom(0, node.items, 0);
-    else this.#sendHidden(0, wanted ? node.select(wanted) : node.items, node, wanted);
+    else this.#sendHidden(0, visible ? node.select(visible) : node.items, node, visible);
   }
 
   /** If hidden objects have changed places they are all sent anew, since any that stayed would help to follow a shuffle. */
-  #sendHidden(from: number, items: readonly unknown[], node: ArrayNode, wanted?: Wanted): void {
+  #sendHidden(from: number, items: readonly unknown[], node: ArrayNode, visible?: VisibleItems): void {
     if (this.itemType.kind === 'value') return this.#sendFrom(from, items, 0);
     const old = this.#items as StateNode[];
     const removed = indexesToRemove(old, items, from);
-    const shuffled = removed.some((index) => wanted?.has(old[index]!) ?? old[index]!.holders.has(node));
+    const shuffled = removed.some((index) => visible?.has(old[index]!) ?? old[index]!.holders.has(node));
     this.#remove(shuffled ? [...old.keys()] : removed);
     this.#insert(shuffled ? 0 : from, items);
   }
@@ -72,21 +75,21 @@ export class ArrayCopy extends CollectionCopy {
     this.#insert(from, items);
   }
 
-  /** The first release's listeners hear nothing of `Replace`, and expect to hear nothing of a sort. */
+  /** Uses `Replace`, which fires no listener on clients of the first release. They expect a sort to fire none. */
   #sendReordered(from: number, items: readonly unknown[]): void {
-    const [old, copies] = [this.#items, this.#copies];
+    const [old, baselines] = [this.#items, this.#baselines];
     const unpaired = new Map<unknown, number[]>();
     for (let index = old.length - 1; index >= from; index--)
-      (unpaired.get(old[index]) ?? unpaired.set(old[index], []).get(old[index])!).push(index);
+      getOrAdd(unpaired, old[index], newList).push(index);
     const order = items.slice(from).flatMap((item) => unpaired.get(item)?.pop() ?? []);
-    const kept = order.map((index) => [old[index], copies[index]] as const);
+    const kept = order.map((index) => [old[index], baselines[index]] as const);
     this.#remove([...unpaired.values()].flat().sort((a, b) => a - b));
-    kept.forEach(([item, copy], at) => {
+    kept.forEach(([item, baseline], at) => {
       const index = from + at;
       if (Object.is(old[index], item)) return;
       const writer = this.encoder.writer.op(this.id, Op.Replace).number(index);
       old[index] = item;
-      if (copy) writer.number((copies[index] = copy).id);
+      if (baseline) writer.number((baselines[index] = baseline).id);
       else this.writeAgain(item, undefined);
     });
     this.#insert(from, items);
@@ -96,10 +99,10 @@ export class ArrayCopy extends CollectionCopy {
     if (Object.is(this.#items[index], item)) return;
     const { encoder } = this;
     encoder.writer.op(this.id, Op.DeleteAndAdd).number(index);
-    encoder.release(this.#copies[index]);
+    encoder.release(this.#baselines[index]);
     this.#items[index] = item;
-    const copy = encoder.write(this.itemType, item);
-    if (copy) this.#copies[index] = copy;
+    const baseline = encoder.write(this.itemType, item);
+    if (baseline) this.#baselines[index] = baseline;
   }
 
   #remove(indexes: readonly number[]): void {
@@ -107,9 +110,9 @@ export class ArrayCopy extends CollectionCopy {
     const { encoder } = this;
     if (indexes.length === this.#items.length) encoder.removals.op(this.id, Op.Clear);
     else for (const index of indexes.toReversed()) encoder.removals.op(this.id, Op.Delete).number(index);
-    for (const index of indexes) encoder.release(this.#copies[index]);
+    for (const index of indexes) encoder.release(this.#baselines[index]);
     removeAt(this.#items, indexes);
-    if (this.#copies.length > 0) removeAt(this.#copies, indexes);
+    if (this.#baselines.length > 0) removeAt(this.#baselines, indexes);
   }
 
   /** The decoder ignores an insertion in front of an item that arrived equal, so that goes behind it instead. */
@@ -121,11 +124,11 @@ export class ArrayCopy extends CollectionCopy {
       (itemType.kind === 'value' && writer.asReceived(itemType, one) === writer.asReceived(itemType, other));
     const indexes = indexesToInsert(this.#items, items, from, arriveEqual);
     const inserted = indexes.map((index) => items[index]);
-    const copies = inserted.map((item, at) => {
+    const baselines = inserted.map((item, at) => {
       writer.op(this.id, Op.Add).number(indexes[at]!);
       return encoder.write(itemType, item);
     });
     insertAt(this.#items, indexes, inserted);
-    if (itemType.kind === 'object') insertAt(this.#copies, indexes, copies);
+    if (itemType.kind === 'object') insertAt(this.#baselines, indexes, baselines);
   }
 }

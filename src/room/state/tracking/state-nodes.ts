@@ -1,10 +1,16 @@
 // A room's record of each object and collection in its state: what it holds, what holds it, and what has changed.
-import { emptySlots, type ClassFields, type CollectionType, type Field, type FieldType } from '../fields.js';
+import {
+  emptySlots,
+  type ClassFields,
+  type CollectionType,
+  type Field,
+  type FieldType,
+} from '../schema-fields.js';
 
 /** What a node needs from its room's graph. */
 export interface NodeGraph {
   /** Throws unless the field can take these values. Returns them, with a node in place of each object or collection. */
-  admit(values: readonly unknown[], type: FieldType, field: Field): unknown[];
+  accept(values: readonly unknown[], type: FieldType, field: Field): unknown[];
   onChanged(node: StateNode): void;
   /** It has changed in a way that was not reported, and must be read again. */
   onStale(node: StateNode): void;
@@ -18,7 +24,7 @@ export interface NodeGraph {
 }
 
 /** How one node is held by another. */
-export interface Hold {
+export interface HolderLink {
   /** In how many of its fields or entries. */
   count: number;
   /** When it was put there, by `onLinked`. */
@@ -28,8 +34,8 @@ export interface Hold {
 }
 
 export abstract class StateNode {
-  readonly holders = new Map<StateNode, Hold>();
-  /** Since the last patch. */
+  readonly holders = new Map<StateNode, HolderLink>();
+  /** It has changed since the last patch. */
   changed = false;
   /** It has left the graph for good. If its source comes back, that gets a new node. */
   detached = false;
@@ -60,13 +66,13 @@ export abstract class StateNode {
   }
 
   /** `since` is given if the child has only been away for a moment. */
-  protected link(child: unknown, key: Hold['key'], since?: number): void {
+  protected link(child: unknown, key: HolderLink['key'], since?: number): void {
     if (!(child instanceof StateNode)) return;
     const linkedAt = this.graph.onLinked();
-    const hold = child.holders.get(this);
-    if (!hold) return void child.holders.set(this, { count: 1, linkedAt: since ?? linkedAt, key });
-    hold.count++;
-    hold.key = key;
+    const link = child.holders.get(this);
+    if (!link) return void child.holders.set(this, { count: 1, linkedAt: since ?? linkedAt, key });
+    link.count++;
+    link.key = key;
   }
 
   protected unlink(child: unknown): void {
@@ -76,9 +82,9 @@ export abstract class StateNode {
   }
 }
 
-/** What some clients have of an object. */
-export interface Copy {
-  next: Copy | undefined;
+/** Told once in each patch that its object has changed. The encoders' baselines implement it. */
+export interface ChangeListener {
+  next: ChangeListener | undefined;
   onChanged(): void;
 }
 
@@ -88,7 +94,7 @@ export class ObjectNode extends StateNode {
   /** By field index. */
   readonly children: (StateNode | undefined)[];
   /** The head of a linked list. An array would cost each patch another miss in the processor's cache. */
-  #firstCopy: Copy | undefined;
+  #firstListener: ChangeListener | undefined;
   /** A bit for each field that has changed since the last patch. A class has at most 63. */
   #changedLow = 0;
   #changedHigh = 0;
@@ -129,20 +135,20 @@ export class ObjectNode extends StateNode {
     this.markChanged();
   }
 
-  addCopy(copy: Copy): void {
-    copy.next = this.#firstCopy;
-    this.#firstCopy = copy;
+  addListener(listener: ChangeListener): void {
+    listener.next = this.#firstListener;
+    this.#firstListener = listener;
   }
 
-  removeCopy(copy: Copy): void {
-    let before = this.#firstCopy!;
-    if (before === copy) return void (this.#firstCopy = copy.next);
-    while (before.next !== copy) before = before.next!;
-    before.next = copy.next;
+  removeListener(listener: ChangeListener): void {
+    let before = this.#firstListener!;
+    if (before === listener) return void (this.#firstListener = listener.next);
+    while (before.next !== listener) before = before.next!;
+    before.next = listener.next;
   }
 
-  tellCopies(): void {
-    for (let copy = this.#firstCopy; copy; copy = copy.next) copy.onChanged();
+  notifyListeners(): void {
+    for (let listener = this.#firstListener; listener; listener = listener.next) listener.onChanged();
   }
 
   hasChanged({ index }: Field): boolean {
@@ -160,7 +166,7 @@ export class ObjectNode extends StateNode {
     if (child === previous) return;
     if (child instanceof CollectionNode) child.addField(field as Field<CollectionType>);
     if (previous instanceof CollectionNode) previous.removeField(field as Field<CollectionType>);
-    if (child instanceof CollectionNode && previous) child.takeOverFrom(previous);
+    if (child instanceof CollectionNode && previous) child.inheritLinksFrom(previous);
     this.link(child, field.index);
     this.unlink(previous);
     this.markChanged();
@@ -194,7 +200,7 @@ export abstract class CollectionNode extends StateNode {
   }
 
   /** It replaces another in a field. The items that were there already have not been put there anew. */
-  takeOverFrom(previous: StateNode): void {
+  inheritLinksFrom(previous: StateNode): void {
     for (const item of this.field.type.item.kind === 'object'
       ? (this.contents() as Iterable<StateNode>)
       : []) {
@@ -204,10 +210,10 @@ export abstract class CollectionNode extends StateNode {
   }
 
   /** Throws unless it can take these items. Returns them as it would keep them. */
-  admit(items: readonly unknown[]): unknown[] {
-    let admitted: unknown[] = [];
-    for (const field of this.#fields) admitted = this.graph.admit(items, field.type.item, field);
-    return admitted;
+  accept(items: readonly unknown[]): unknown[] {
+    let accepted: unknown[] = [];
+    for (const field of this.#fields) accepted = this.graph.accept(items, field.type.item, field);
+    return accepted;
   }
 
   /** A collection is sent as a part of each object that holds it. */
