@@ -1,7 +1,7 @@
 export type { RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
-export { Room, type QueueOptions, type RoomAction, type RoomOptions } from './decorator.js';
-export { rooms, type CreateOptions, type RoomCounts, type Rooms } from './rooms.js';
-export type { RoomsOptions } from './settings.js';
+export { Room, type QueueOptions, type RoomAction, type RoomOptions } from './room-type.js';
+export { rooms, type CreateOptions, type RoomCounts, type Rooms } from './rooms-plugin.js';
+export type { RoomsOptions } from './plugin-options.js';
 export type { StateSync, TrackedState } from './state/state-sync.js';
 export type {
   Overrun,
@@ -12,4 +12,4 @@ export type {
   RoomLifecycle,
   Tick,
   View,
-} from './types.js';
+} from './public-types.js';

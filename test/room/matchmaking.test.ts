@@ -3,7 +3,7 @@ import { rooms } from 'kumquat/room';
 import { simulate } from 'kumquat/testing';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { z } from 'zod';
-import { formMatches } from '../../src/room/queue.js';
+import { formMatches } from '../../src/room/matchmaking/match-queue.js';
 import { NOTHING, SETUPS, codeOf, inCluster, oneProcess, tableClass } from '../support/rooms.js';
 import { dial, latch, never, range } from '../support/server.js';
 import { startProxy } from '../support/servers.js';

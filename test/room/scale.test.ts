@@ -1,13 +1,12 @@
 // These count the reads of a field, as a measure of work that no machine's speed changes.
 import { expect, test } from 'vitest';
-import { Directory } from '../../src/room/directory.js';
-import { fits } from '../../src/room/listing.js';
-import { formMatches } from '../../src/room/queue.js';
-import { Reporter } from '../../src/room/reporter.js';
-import { Reservations } from '../../src/room/reservations.js';
-import { Seating } from '../../src/room/seating.js';
-import { UserDirectory } from '../../src/room/user-directory.js';
-import { watchList } from '../../src/room/watch.js';
+import { matchesFilter } from '../../src/room/directory/filter-index.js';
+import { ListingReplicator } from '../../src/room/directory/listing-replicator.js';
+import { RoomDirectory } from '../../src/room/directory/room-directory.js';
+import { UserDirectory } from '../../src/room/directory/user-directory.js';
+import { Reservations, Seats } from '../../src/room/instance/seats.js';
+import { watchList } from '../../src/room/matchmaking/lobby-routes.js';
+import { formMatches } from '../../src/room/matchmaking/match-queue.js';
 import { ManualClock } from '../../src/testing/manual-clock.js';
 import { range } from '../support/server.js';
 import { readCounter, seeded } from '../support/work.js';
@@ -21,7 +20,7 @@ const listingOf = (id, metadata, version = 1, more = {}) => ({
 
 function directoryOf(count, metadataOf) {
   const [clock, counter] = [new ManualClock(), readCounter()];
-  const directory = new Directory(clock, 200);
+  const directory = new RoomDirectory(clock, 200);
   for (const at of range(count))
     counter.watch(directory.put('a', listingOf(at, metadataOf(at))), 'listing', 'tag');
   return { clock, counter, directory };
@@ -47,28 +46,28 @@ test('a change that no watcher sees tests no other room, and one that some see r
   expect(counter.reads).toBeLessThan(50);
 });
 
-test('a filter that fits nothing tests no room, though each of its values is common', () => {
+test('a filter that matches nothing tests no room, though each of its values is common', () => {
   const { counter, directory } = directoryOf(10_000, (at) => ({ map: at % 2, mode: at % 2 }));
   for (const filter of [{ map: 2 }, { map: 0, mode: 1 }])
     expect([directory.findOpen(filter, new Set()), directory.list(filter)]).toEqual([undefined, []]);
   expect(counter.reads).toBe(0);
 });
 
-test('news of nodes walks only the rooms of one that has gone', () => {
+test('a change of nodes walks only the rooms of one that has gone', () => {
   const { clock, counter, directory } = directoryOf(10_000, () => ({}));
   directory.put('b', listingOf('lost', {}));
-  const peers: any = { all: [{ tag: 'a' }], ownTag: 'a' };
-  new Reporter(clock, peers, directory, new UserDirectory(clock)).onNodesChanged();
+  const nodes: any = { all: [{ tag: 'a' }], ownTag: 'a' };
+  new ListingReplicator(clock, nodes, directory, new UserDirectory(clock)).onNodesChanged();
   expect([counter.reads, directory.size]).toEqual([0, 10_000]);
 });
 
 test('lists, watches and open rooms are those that a walk over all rooms gives', async () => {
   const [clock, random] = [new ManualClock(), seeded(1)];
-  const directory = new Directory(clock, 3);
+  const directory = new RoomDirectory(clock, 3);
   const some = (odds) =>
     Object.fromEntries('abcdef'.split('').flatMap((field) => (random(odds) ? [] : [[field, random(2)]])));
   const [listed, open] = [new Map(), new Map()];
-  const walk = (all, filter) => [...all.values()].filter((info) => fits(info, filter)).slice(0, 3);
+  const walk = (all, filter) => [...all.values()].filter((info) => matchesFilter(info, filter)).slice(0, 3);
   const watches = range(30).map(() => {
     const filter = some(4);
     const watch: any = { filter, list: directory.watch(filter, () => (watch.known = watch.list.read())) };
@@ -94,20 +93,17 @@ test('lists, watches and open rooms are those that a walk over all rooms gives',
 
 test("a join looks at no other user's reservation or seat", () => {
   const counter = readCounter();
-  const room: any = { enrol: () => () => {}, onSeatsChanged() {} };
-  const [reservations, seating] = [
-    new Reservations(new ManualClock(), 1, room),
-    new Seating({} as any, room),
-  ];
+  const room: any = { indexPlayer: () => () => {}, onChanged() {} };
+  const [reservations, seats] = [new Reservations(new ManualClock(), 1, room), new Seats({} as any, room)];
   for (const at of range(2000)) {
     const [id, uid] = [`session-${at}`, `user-${at}`];
     reservations.add({ sessionId: id, uid, options: {} }, false, false);
     counter.watch(reservations.ofSession(id), 'uid');
-    counter.watch(seating.find(id, uid) ?? seating.add({ id, uid, '~countSeats'() {} } as any), 'uid');
+    counter.watch(seats.find(id, uid) ?? seats.add({ id, uid, '~countSeats'() {} } as any), 'uid');
   }
   expect(counter.reads).toBe(0);
   expect(reservations.find({ sessionId: 'new', uid: 'user-7', options: {} })?.sessionId).toBe('session-7');
-  expect(seating.find('new', 'user-7')?.session.id).toBe('session-7');
+  expect(seats.find('new', 'user-7')?.session.id).toBe('session-7');
 });
 
 test("a queue's round costs no more for large matches", () => {

@@ -1,6 +1,6 @@
 import { getOrAdd } from '../maps.js';
-import type { View } from '../types.js';
-import { ANY_TAG, type Field } from './schema-fields.js';
+import type { View } from '../public-types.js';
+import { ANY_TAG, type Field } from './schema-classes.js';
 import type { StateGraph } from './tracking/state-graph.js';
 import type { ObjectNode, StateNode } from './tracking/state-nodes.js';
 import {

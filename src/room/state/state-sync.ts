@@ -1,4 +1,4 @@
-import type { View } from '../types.js';
+import type { View } from '../public-types.js';
 
 /** A format for a room's state: `sync: 'schema'`, or your own. A client needs the decoder of the same name. */
 export interface StateSync {

@@ -1,5 +1,5 @@
 import { concat } from '../../codec/bytes.js';
-import type { View } from '../types.js';
+import type { View } from '../public-types.js';
 import type { SchemaLibrary } from './colyseus-internals.js';
 import type { PatchWriters } from './encoding/op-writer.js';
 import { PublicEncoder } from './encoding/public-encoder.js';

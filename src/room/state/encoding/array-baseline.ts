@@ -1,6 +1,6 @@
 import { indexesToInsert, indexesToRemove, insertAt, removeAt } from '../../../codec/room/list-diff.js';
-import type { VisibleItems } from '../schema-view.js';
 import { getOrAdd } from '../../maps.js';
+import type { VisibleItems } from '../schema-view.js';
 import type { ArrayNode } from '../tracking/collection-nodes.js';
 import type { StateNode } from '../tracking/state-nodes.js';
 import { CollectionBaseline, type ObjectBaseline } from './baselines.js';

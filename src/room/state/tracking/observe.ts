@@ -11,7 +11,7 @@ import {
   type SchemaClass,
   type SchemaLibrary,
 } from '../colyseus-internals.js';
-import { checkValue, fieldsOf, type Field } from '../schema-fields.js';
+import { checkValue, fieldsOf, type Field } from '../schema-classes.js';
 import { ChangeTree, nodesOf, treeOf } from './change-tree.js';
 import { arrayMethods } from './observed-array.js';
 import { mapMethods, observeEntries } from './observed-map.js';

@@ -5,15 +5,15 @@ import {
   type SchemaClass,
   type SchemaLibrary,
 } from '../colyseus-internals.js';
-import { ClassTable } from '../schema-class-table.js';
 import {
+  ClassTable,
   checkValue,
   fieldsOf,
   nameOf,
   type CollectionType,
   type Field,
   type FieldType,
-} from '../schema-fields.js';
+} from '../schema-classes.js';
 import { nodesOf, setNodes } from './change-tree.js';
 import { ArrayNode, MapNode } from './collection-nodes.js';
 import { observe } from './observe.js';

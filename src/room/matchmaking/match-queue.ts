@@ -1,32 +1,29 @@
-import type { Clock } from '../app/index.js';
-import { GameError } from '../codec/errors.js';
-import type { RoomFilter } from '../codec/room/room-protocol.js';
-import type { QueueOptions } from './decorator.js';
-import { keyOfFilter, type Listing } from './listing.js';
-import type { Order } from './matchmaker.js';
-import type { Guest } from './reservations.js';
-import { nameSetting, type Settings } from './settings.js';
+import type { Clock } from '../../app/index.js';
+import { GameError } from '../../codec/errors.js';
+import type { RoomFilter } from '../../codec/room/room-protocol.js';
+import { getOrAdd } from '../maps.js';
+import type { CreateRequest, Listing, QueueRequest } from '../node-messages.js';
+import { describeSetting, type RoomsSettings } from '../plugin-options.js';
+import type { QueueOptions } from '../room-type.js';
 
 const ROUND_MS = 200;
 
-/** A player who asks for a match. */
-export interface Application {
-  readonly guest: Guest;
-  readonly filter: RoomFilter;
-  readonly rating: number;
-  /** At a matchmaker that has gone. */
-  readonly waitedMs: number;
-}
+/** Equal filters have the same key. */
+const keyOfFilter = (filter: RoomFilter): string =>
+  JSON.stringify(Object.entries(filter).toSorted(([a], [b]) => (a < b ? -1 : 1)));
 
-interface Ticket extends Application {
-  readonly holder: string;
+const newPool = (): Ticket[] => [];
+
+interface Ticket extends QueueRequest {
+  readonly playerKey: string;
+  /** The key of its filter. Only tickets of one pool are matched together. */
   readonly pool: string;
   readonly since: number;
   readonly signal: AbortSignal;
   settle(outcome: Listing | GameError): void;
 }
 
-/** The matches among players of one pool: neighbours in rating, as far apart as the longest wait among them allows. */
+/** Groups the players of one pool who are next to each other in rating. The longest wait in a group sets how wide it may be. */
 export function formMatches<Player extends { readonly rating: number; readonly since: number }>(
   players: readonly Player[],
   { size, spread, widenPerSecond }: Omit<Required<QueueOptions>, 'rating' | 'timeoutMs'>,
@@ -34,7 +31,7 @@ export function formMatches<Player extends { readonly rating: number; readonly s
 ): Player[][] {
   const sorted = players.toSorted((a, b) => a.rating - b.rating || a.since - b.since);
   const matches: Player[][] = [];
-  // From `head` on: those from `first` to `last` who have waited longer than all after them, so the longest wait leads.
+  // A sliding-window maximum: `longest[head]` is the player from `first` to `last` who has waited longest.
   const longest: number[] = [];
   for (let first = 0, last = 0, head = 0; last < sorted.length; last++) {
     const { rating, since } = sorted[last]!;
@@ -51,7 +48,7 @@ export function formMatches<Player extends { readonly rating: number; readonly s
 }
 
 /** The players who wait for a match of one type, on the matchmaker's node. */
-export class Queue {
+export class MatchQueue {
   /** By user, or by session for those who are not logged in. */
   readonly #tickets = new Map<string, Ticket>();
   #cancelRound: (() => void) | undefined;
@@ -60,8 +57,8 @@ export class Queue {
   constructor(
     private readonly clock: Clock,
     private readonly options: Required<QueueOptions>,
-    private readonly settings: Settings,
-    private readonly createRoom: (order: Order) => Promise<Listing>,
+    private readonly settings: RoomsSettings,
+    private readonly createRoom: (request: CreateRequest) => Promise<Listing>,
   ) {}
 
   get size(): number {
@@ -69,16 +66,16 @@ export class Queue {
   }
 
   /** Resolves to the room in which a seat is reserved. */
-  wait(application: Application, signal: AbortSignal): Promise<Listing> {
-    const { guest, filter, waitedMs } = application;
-    const holder = guest.uid === '' ? `session ${guest.sessionId}` : `user ${guest.uid}`;
+  wait(request: QueueRequest, signal: AbortSignal): Promise<Listing> {
+    const { guest: joiner, filter, waitedMs } = request;
+    const playerKey = joiner.uid === '' ? `session ${joiner.sessionId}` : `user ${joiner.uid}`;
     return new Promise((resolve, reject) => {
-      this.#tickets.get(holder)?.settle(new GameError('CANCELLED', 'The player has queued again'));
+      this.#tickets.get(playerKey)?.settle(new GameError('CANCELLED', 'The player has queued again'));
       if (this.#refusal) throw this.#refusal;
       if (this.size >= this.settings.maxQueuedPlayers)
         throw new GameError(
           'UNAVAILABLE',
-          `The queue is at ${nameSetting(this.settings, 'maxQueuedPlayers')}`,
+          `The queue is at ${describeSetting(this.settings, 'maxQueuedPlayers')}`,
         );
       const settle: Ticket['settle'] = (outcome) => {
         this.#remove(ticket);
@@ -86,27 +83,27 @@ export class Queue {
         else resolve(outcome);
       };
       const since = this.clock.now() - waitedMs;
-      const ticket: Ticket = { ...application, holder, pool: keyOfFilter(filter), since, signal, settle };
+      const ticket: Ticket = { ...request, playerKey, pool: keyOfFilter(filter), since, signal, settle };
       signal.throwIfAborted();
       signal.addEventListener('abort', () => settle(signal.reason as GameError));
       this.#add(ticket);
     });
   }
 
-  /** Sends everyone away with `UNAVAILABLE`, which makes their nodes ask the next matchmaker. */
-  dismiss(forGood: boolean): void {
+  /** Rejects every ticket with `UNAVAILABLE`, which makes their nodes ask the next matchmaker. */
+  rejectAll(permanently: boolean): void {
     const error = new GameError('UNAVAILABLE', "The queue's node is stopping");
-    if (forGood) this.#refusal = error;
+    if (permanently) this.#refusal = error;
     for (const ticket of this.#tickets.values()) ticket.settle(error);
   }
 
   #add(ticket: Ticket): void {
-    this.#tickets.set(ticket.holder, ticket);
+    this.#tickets.set(ticket.playerKey, ticket);
     this.#cancelRound ??= this.clock.setTimer(() => this.#round(), ROUND_MS);
   }
 
   #remove(ticket: Ticket): void {
-    if (this.#tickets.get(ticket.holder) === ticket) this.#tickets.delete(ticket.holder);
+    if (this.#tickets.get(ticket.playerKey) === ticket) this.#tickets.delete(ticket.playerKey);
     if (this.size > 0) return;
     this.#cancelRound?.();
     this.#cancelRound = undefined;
@@ -122,30 +119,29 @@ export class Queue {
         ticket.settle(
           new GameError('TIMEOUT', `No match was found within the queue's timeoutMs (${timeoutMs})`),
         );
-      else if (pools.has(ticket.pool)) pools.get(ticket.pool)!.push(ticket);
-      else pools.set(ticket.pool, [ticket]);
+      else getOrAdd(pools, ticket.pool, newPool).push(ticket);
     }
     for (const pool of pools.values())
-      for (const match of formMatches(pool, this.options, now)) void this.#seat(match);
+      for (const match of formMatches(pool, this.options, now)) void this.#startMatch(match);
   }
 
-  async #seat(match: readonly Ticket[]): Promise<void> {
+  async #startMatch(match: readonly Ticket[]): Promise<void> {
     for (const ticket of match) this.#remove(ticket);
     const first = match.reduce((a, b) => (b.since < a.since ? b : a));
     const guests = match.map(({ guest }) => guest);
-    const order = {
+    const request = {
       guests,
       options: first.guest.options,
       metadata: first.filter,
       private: false,
       matched: true,
     };
-    const outcome = await this.createRoom(order).catch((error: GameError) => error);
-    // If one player was the trouble, the others keep their places.
-    const culprit = outcome instanceof GameError ? outcome.metadata?.sessionId : undefined;
+    const outcome = await this.createRoom(request).catch((error: GameError) => error);
+    // If the room was refused because of one player, the others stay in the queue.
+    const refusedSessionId = outcome instanceof GameError ? outcome.metadata?.sessionId : undefined;
     for (const ticket of match) {
-      const waits = culprit !== undefined && ticket.guest.sessionId !== culprit;
-      if (waits && !this.#refusal && !ticket.signal.aborted && !this.#tickets.has(ticket.holder))
+      const waits = refusedSessionId !== undefined && ticket.guest.sessionId !== refusedSessionId;
+      if (waits && !this.#refusal && !ticket.signal.aborted && !this.#tickets.has(ticket.playerKey))
         this.#add(ticket);
       else
         ticket.settle(

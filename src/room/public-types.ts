@@ -19,7 +19,7 @@ export interface Player {
   readonly id: string;
   /** The user that the session was bound to when it joined. If that is empty, the seat ends with the session. */
   readonly uid: string;
-  /** It is another one after the player has logged in afresh. */
+  /** It changes if the user takes the seat back in a new session. */
   readonly session: Session;
   /** False while the player is away and may come back. */
   readonly connected: boolean;
@@ -46,7 +46,7 @@ export interface RoomContext {
   readonly app: App;
   /** By id, in the order that they joined. */
   readonly players: ReadonlyMap<string, Player>;
-  /** Their work takes its turn in the room, and they end with it. */
+  /** Their callbacks run one at a time with the room's handlers. They end when the room closes. */
   readonly timers: Timers;
   /** Lowering it removes nobody. */
   capacity: number;
@@ -60,7 +60,7 @@ export interface RoomContext {
     body: PushBodies[Route],
     options?: RoomBroadcastOptions,
   ): void;
-  /** Runs `work` in the room's order. For code outside the room: the room's own code would wait for itself. */
+  /** Runs `work` in turn with the room's handlers. Use it only from outside the room: inside, it would wait for itself. */
   invoke<T>(work: () => T | PromiseLike<T>): Promise<T>;
   /** Ends the room after the present turn: its players get the last state and `reason`, and leave. */
   close(reason?: string): void;
@@ -85,7 +85,7 @@ export interface Overrun {
 
 /** The methods that are called on a room that has them: one at a time, in turn with its handlers. Each may be async. */
 export interface RoomLifecycle<Options = unknown> {
-  /** First, with the options of whoever caused the room. A throw refuses that player. */
+  /** First, with the options of the player for whom the room is created. A throw refuses that player. */
   onCreate?(options: Options): unknown;
   /**
    * Refuses a join by throwing a `GameError`, or by returning false. Anything else goes to `onJoin` as `auth`.

@@ -3,14 +3,11 @@ import type { HandlersOf } from '../app/plugin/index.js';
 import { internal } from '../app/plugin/internal-core.js';
 import type { RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
 import * as rules from '../runtime/option-checks.js';
-import { checkedMetadata } from './context.js';
-import type { Listing } from './listing.js';
-import type { LiveRoom } from './live-room.js';
-import type { Order } from './matchmaker.js';
+import { checkedMetadata, type RoomInstance } from './instance/room-instance.js';
+import { settingsOf, type RoomsOptions } from './plugin-options.js';
+import type { Player, RoomClass, RoomLifecycle } from './public-types.js';
+import { RoomService } from './room-service.js';
 import { RoomType } from './room-type.js';
-import { RoomService } from './service.js';
-import { settingsOf, type RoomsOptions } from './settings.js';
-import type { Player, RoomClass, RoomLifecycle } from './types.js';
 
 type OptionsIn<Instance, Hook extends string, Index extends number> =
   Instance extends Record<Hook, (...parameters: infer List) => unknown>
@@ -88,7 +85,8 @@ export function rooms<Types extends Record<string, RoomClass>>(
   let owner: unknown;
   let drainTimeoutMs = 0;
 
-  const liveRooms = (): LiveRoom[] => [...services.values()].flatMap(({ host }) => [...host.rooms.values()]);
+  const instances = (): RoomInstance[] =>
+    [...services.values()].flatMap(({ rooms }) => [...rooms.byId.values()]);
 
   function serviceOf(type: string): RoomService {
     rules.checkValue('The type of room', type, rules.oneOf(...Object.keys(classes)));
@@ -110,7 +108,7 @@ export function rooms<Types extends Record<string, RoomClass>>(
       drain.matchTimeoutMs = Math.max(drain.matchTimeoutMs ?? 0, drainTimeoutMs);
       for (const type of types) await type.load();
     },
-    // Not before: a room may need any component.
+    // Rooms start only now, because a room may need any component.
     async ready({ app, core }) {
       for (const type of app.state === 'starting' ? types : []) {
         services.set(type.name, new RoomService(app, internal(core), type, settings));
@@ -129,31 +127,27 @@ export function rooms<Types extends Record<string, RoomClass>>(
         private: rules.aBoolean,
       });
       const { metadata = {}, options: own = {}, private: isPrivate = false } = given;
-      const order: Order = {
+      const request = {
         guests: [],
         options: own,
         metadata: checkedMetadata(metadata),
         private: isPrivate,
         matched: false,
       };
-      const { info, joinCode } = await serviceOf(type).peers.askMatchmaker<Listing>(
-        '$order',
-        () => order,
-        {},
-      );
+      const { info, joinCode } = await serviceOf(type).nodes.callMatchmaker('$order', request);
       return { ...info, joinCode };
     },
     list(type, given = {}) {
       rules.checkOptions('rooms.list', given, { filter: rules.anObject });
       return serviceOf(type).directory.list(given.filter ?? {});
     },
-    local: () => liveRooms().map((room) => room.listing.info),
+    local: () => instances().map((room) => room.listing.info),
     counts() {
-      const [all, live] = [[...services.values()], liveRooms()];
+      const [all, live] = [[...services.values()], instances()];
       return {
         rooms: live.length,
-        players: sum(live, (room) => room.seating.seats.size),
-        timers: sum(live, (room) => room.turns.timers.size),
+        players: sum(live, (room) => room.seats.byId.size),
+        timers: sum(live, (room) => room.executor.timers.size),
         queued: sum(all, ({ queue }) => queue?.size ?? 0),
         listings: sum(all, ({ directory }) => directory.size),
       };

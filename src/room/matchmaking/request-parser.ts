@@ -1,12 +1,11 @@
-import type { Call, Session } from '../app/index.js';
-import { inputSpec, type Runtime } from '../app/plugin/index.js';
-import { isRecord } from '../codec/body/json.js';
-import { GameError } from '../codec/errors.js';
-import type { JoinRequest, RoomFilter, RoomInfo } from '../codec/room/room-protocol.js';
-import { runAdmit } from './admission.js';
-import type { RoomAction } from './decorator.js';
-import type { Guest } from './reservations.js';
-import type { RoomType } from './room-type.js';
+import type { Call, Session } from '../../app/index.js';
+import { inputSpec, type Runtime } from '../../app/plugin/index.js';
+import { isRecord } from '../../codec/body/json.js';
+import { GameError } from '../../codec/errors.js';
+import type { JoinRequest, RoomFilter, RoomInfo } from '../../codec/room/room-protocol.js';
+import { runAdmit } from '../instance/admission.js';
+import type { AdmitResult, Joiner } from '../node-messages.js';
+import type { RoomAction, RoomType } from '../room-type.js';
 
 const MAX_OPTIONS_LENGTH = 16 * 1024;
 const MAX_TEXT_LENGTH = 64;
@@ -15,7 +14,7 @@ const malformed = (what: string): GameError => new GameError('BAD_REQUEST', what
 const isShortText = (value: unknown): boolean => typeof value === 'string' && value.length <= MAX_TEXT_LENGTH;
 
 /** Checks what clients send to the matchmaking routes of one type. */
-export class Requests {
+export class RequestParser {
   readonly #validate: ((value: unknown) => unknown) | undefined;
 
   constructor(
@@ -25,8 +24,8 @@ export class Requests {
     this.#validate = inputSpec('json', type.options.input, runtime.limits).validate;
   }
 
-  /** `field` is where the message has its filter. */
-  read(message: unknown, field: 'filter' | 'metadata' = 'filter'): JoinRequest & { filter: RoomFilter } {
+  /** `field` is the field of the message that has the filter. */
+  parse(message: unknown, field: 'filter' | 'metadata' = 'filter'): JoinRequest & { filter: RoomFilter } {
     if (!isRecord(message)) throw malformed('The message must be an object');
     const { id, sync, [field]: filter = {} } = message;
     if (![id, sync].every((text) => text === undefined || isShortText(text)))
@@ -41,7 +40,7 @@ export class Requests {
     return { ...message, filter } as JoinRequest & { filter: RoomFilter };
   }
 
-  /** The options travel to the room's node as JSON. */
+  /** Checks the join's options against the type's `input`. Their size is limited, since they are sent to the room's node. */
   async options({ options: given = {} }: JoinRequest): Promise<unknown> {
     if (JSON.stringify(given).length > MAX_OPTIONS_LENGTH)
       throw new GameError('TOO_LARGE', `The options of a join are over ${MAX_OPTIONS_LENGTH} characters`);
@@ -49,13 +48,21 @@ export class Requests {
     return this.#validate ? this.#validate(given) : given;
   }
 
-  /** Throws if the type's `admit` refuses the session. `room` is the one that it asks for by id or code. */
-  async guest(session: Session, options: unknown, call: Call, room?: RoomInfo): Promise<Guest> {
-    const { runtime, type } = this;
-    if (!type.options.admit) return { sessionId: session.id, uid: session.uid, options };
-    const admitted = await runAdmit(runtime, type, session, options, room);
-    // No seat is held for a caller who gave up meanwhile.
-    call.signal.throwIfAborted();
+  /**
+   * Runs the type's `admit`, and throws if it refuses. It is skipped if `admitted` has its earlier result.
+   * `room` is the room that the session asks for by id or code.
+   */
+  async joiner(
+    session: Session,
+    options: unknown,
+    call: Call,
+    { admitted, room }: { admitted?: AdmitResult; room?: RoomInfo } = {},
+  ): Promise<Joiner> {
+    if (this.type.options.admit && !admitted) {
+      admitted = await runAdmit(this.runtime, this.type, session, options, room);
+      // No seat is reserved for a caller who has given up meanwhile.
+      call.signal.throwIfAborted();
+    }
     return { sessionId: session.id, uid: session.uid, options, admitted };
   }
 

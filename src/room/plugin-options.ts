@@ -1,5 +1,5 @@
 import * as rules from '../runtime/option-checks.js';
-import { aWait } from './decorator.js';
+import { aWait } from './room-type.js';
 
 /** The bounds of the `rooms` plugin. Each holds for one type of room on one node. */
 export interface RoomsOptions {
@@ -19,7 +19,8 @@ export interface RoomsOptions {
   drainTimeoutMs?: number;
 }
 
-export type Settings = Required<Omit<RoomsOptions, 'drainTimeoutMs'>> & Pick<RoomsOptions, 'drainTimeoutMs'>;
+export type RoomsSettings = Required<Omit<RoomsOptions, 'drainTimeoutMs'>> &
+  Pick<RoomsOptions, 'drainTimeoutMs'>;
 
 const RULES: rules.Rules<RoomsOptions> = {
   maxRooms: rules.aCount,
@@ -31,7 +32,7 @@ const RULES: rules.Rules<RoomsOptions> = {
   drainTimeoutMs: aWait,
 };
 
-const DEFAULTS: Settings = {
+const DEFAULTS: RoomsSettings = {
   maxRooms: 10_000,
   maxRoomsPerPlayer: 8,
   maxWatchesPerPlayer: 8,
@@ -40,10 +41,10 @@ const DEFAULTS: Settings = {
   reservationMs: 10_000,
 };
 
-export function settingsOf(options: RoomsOptions): Settings {
+export function settingsOf(options: RoomsOptions): RoomsSettings {
   rules.checkOptions('rooms', options, RULES);
   return rules.withDefaults(DEFAULTS, options);
 }
 
-export const nameSetting = (settings: Settings, name: keyof Settings): string =>
+export const describeSetting = (settings: RoomsSettings, name: keyof RoomsSettings): string =>
   `option "${name}" of rooms (${settings[name]})`;
