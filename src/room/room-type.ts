@@ -50,7 +50,10 @@ export interface RoomOptions<Input extends Schema = Schema, Result = unknown> {
   patchMs?: number;
   /** Checks the options that a client gives in joining: any Standard Schema. */
   input?: Input;
-  /** The metadata fields that clients can filter by. If a join has to create a room, its filter becomes the metadata. Default: none. */
+  /**
+   * The metadata fields that clients can filter by. If a join has to create a room, its filter becomes that room's
+   * metadata. Default: none.
+   */
   filterBy?: readonly string[];
   /** Default: all. */
   allow?: readonly RoomAction[];

@@ -62,7 +62,7 @@ describe.each(SHAPES)('admission, with %s', (shape) => {
     expect(await sim.clock.until(codeOf(missing))).toBe('NOT_FOUND');
   });
 
-  test('it runs once for a join that a room turns away, and its result reaches onAuth', async () => {
+  test('it runs once for a join that a room refuses, and its result reaches onAuth', async () => {
     const created = latch();
     const results: number[] = [];
     let asked = 0;

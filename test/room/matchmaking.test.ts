@@ -61,7 +61,7 @@ describe.each(SETUPS)('matchmaking %s', (_where, start) => {
     expect(await codeOf(lobby.joinById('table', '000000'))).toBe('NOT_FOUND');
   });
 
-  test('those whom a room turns away at its door are seated elsewhere', async () => {
+  test('players whom a room refuses as they enter are seated elsewhere', async () => {
     const gate = latch();
     const { Table } = tableClass(
       { capacity: 4 },
@@ -148,7 +148,7 @@ describe.each(SETUPS)('matchmaking %s', (_where, start) => {
     expect(await Promise.all(outcomes)).toEqual(['CANCELLED', 'TIMEOUT', 'TIMEOUT']);
   });
 
-  test('a seat that is reserved and never taken lapses', async () => {
+  test('a seat that is reserved and never taken expires', async () => {
     const { Table, events } = tableClass({ queue: { size: 1 } });
     const { player, games } = await start({ table: Table }, { reservationMs: 100 });
     const ada = await player();

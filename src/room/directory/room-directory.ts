@@ -95,7 +95,7 @@ export class RoomDirectory {
     return entry;
   }
 
-  /** Call it after changing `taken` or `pending`. A listing may miss a pending reservation, so its count is used only if there is none. */
+  /** Call it after changing `taken` or `pending`. The listing's count is trusted only while no request is pending. */
   recount(entry: DirectoryEntry): void {
     const { listed, info } = entry.listing;
     if (entry.pending === 0) entry.taken = info.playerCount;

@@ -84,7 +84,7 @@ export class OpWriter {
     return decode ? decode(this.#bytes, { offset }) : value;
   }
 
-  /** Starts afresh. `target` is where the decoder will be, if that is known. */
+  /** Empties the buffer. `target` is where the decoder will be, if that is known. */
   reset(target?: number): void {
     this.#cursor.offset = 0;
     this.#target = target;
