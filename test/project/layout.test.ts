@@ -45,9 +45,9 @@ test('the codec imports nothing but itself', () => {
 test.each([
   ['src/session/group.ts', 'src/app/app.js'],
   ['src/app/app.ts', 'src/cluster/index.js'],
-  ['src/room/seat.ts', 'src/session/base-session.js'],
-  ['src/ops/ops.ts', 'src/cluster/mesh.js'],
-  ['src/cluster/mesh.ts', 'client-js/index.js'],
+  ['src/room/rooms.ts', 'src/session/base-session.js'],
+  ['src/ops/ops.ts', 'src/cluster/cluster-node.js'],
+  ['src/cluster/cluster-node.ts', 'client-js/index.js'],
   ['src/unlisted/file.ts', 'src/codec/index.js'],
   ['src/cli/main.ts', 'test/support/server.js'],
   ['client-js/client.ts', 'src/runtime/clock.js'],
