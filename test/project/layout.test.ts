@@ -45,7 +45,7 @@ test('the codec imports nothing but itself', () => {
 test.each([
   ['src/session/group.ts', 'src/app/app.js'],
   ['src/app/app.ts', 'src/cluster/index.js'],
-  ['src/room/rooms.ts', 'src/session/base-session.js'],
+  ['src/room/room-service.ts', 'src/session/base-session.js'],
   ['src/ops/ops.ts', 'src/cluster/cluster-node.js'],
   ['src/cluster/cluster-node.ts', 'client-js/index.js'],
   ['src/unlisted/file.ts', 'src/codec/index.js'],
