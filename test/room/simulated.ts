@@ -10,7 +10,8 @@ const handshake = (session, { user }) => (user.uid ? session.bind(user.uid) : un
 /** Rooms of type `table` in a simulation. Only the nodes that accept clients get `gateOptions`. */
 export async function simulated(shape: (typeof SHAPES)[number], Table, gateOptions = {}, routing = {}) {
   const sim = simulate();
-  onTestFinished(() => sim.stop());
+  // By itself, stopping waits over a second of real time for the rooms that are left open.
+  onTestFinished(() => sim.clock.until(sim.stop()));
   const games: any[] = [];
   const plugins = () => games[games.push(rooms({ table: Table })) - 1];
   const asGate = { handshake, logger: 'silent', ...gateOptions } as const;
