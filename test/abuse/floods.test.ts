@@ -5,6 +5,7 @@ import {
   ACK,
   HEARTBEAT,
   TRANSPORTS,
+  frame,
   hello,
   json,
   notify,
@@ -19,14 +20,6 @@ import { KIB, MIB, NODE_LIMITS, many, naming, repeated, target } from './target.
 const RESUMING = { kumquat: { version: 1, resume: true } };
 const [TEXT, BINARY, FIRST_FRAGMENT, NEXT_FRAGMENT, PING, PONG] = [0x81, 0x82, 0x02, 0x00, 0x89, 0x8a];
 
-/** A client's WebSocket frame, with a mask of zeros. */
-function frame(first: number, payload: Uint8Array = Buffer.alloc(0)) {
-  const short = payload.length < 126;
-  const head = Buffer.alloc(short ? 6 : 14);
-  head.set([first, 0x80 | (short ? payload.length : 127)]);
-  if (!short) head.writeUInt32BE(payload.length, 6);
-  return Buffer.concat([head, payload]);
-}
 const onWire = (transport, packet) => (transport === 'ws' ? frame(BINARY, packet) : packet);
 /** Writes past the client's own WebSocket framing. */
 const pour = ({ socket }: any, bytes) => new Promise((done) => (socket._socket ?? socket).write(bytes, done));

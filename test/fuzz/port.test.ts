@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Component, Handler } from 'kumquat';
 import { expect } from 'vitest';
 import { scratch } from '../support/processes.js';
-import { ACK, hello, request } from '../support/raw-client.js';
+import { ACK, frame, hello, request } from '../support/raw-client.js';
 import { serve, turn } from '../support/server.js';
 import { cutUp, fuzz, mutateBytes, mutatePackets } from './mutate.js';
 import { PROXY_HEADERS } from './samples.js';
@@ -23,18 +23,6 @@ const UPGRADE = http(
   'GET /?a=%20',
   'Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n',
 );
-const frame = (first, payload) =>
-  Buffer.concat([
-    Buffer.of(
-      first,
-      ...(payload.length < 126 ? [128 | payload.length] : [254, payload.length >> 8, payload.length & 255]),
-      0,
-      0,
-      0,
-      0,
-    ),
-    payload,
-  ]);
 const GREETING = Buffer.concat([hello(), ACK]);
 const CALL = request(1, 'echo.echo', 'x'.repeat(130));
 const TALKS = [

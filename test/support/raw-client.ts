@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import { PacketDecoder, bodyOf, decodeMessage, encodeDataPacket, encodePacket } from 'kumquat/codec';
 import { onTestFinished } from 'vitest';
-import { WebSocket } from 'ws';
+import { Sender, WebSocket } from 'ws';
 
 export const TRANSPORTS = ['tcp', 'ws'] as const;
 
@@ -18,6 +18,19 @@ export const notify = (route, body: unknown = {}, flags = {}) => data(1, 0, rout
 export const response = (id, body: unknown = {}, flags = {}) => data(2, id, '', body, flags);
 export const push = (route, body: unknown = {}, flags = {}) => data(3, 0, route, body, flags);
 export const json = (bytes) => JSON.parse(Buffer.from(bytes).toString());
+
+/**
+ * A client's WebSocket frame. `firstByte` has the FIN bit, the reserved bits and the opcode. The mask is zeros unless
+ * one is given, which leaves the payload readable for a test that mutates it.
+ */
+export function frame(firstByte: number, payload: Uint8Array | string = '', mask = Buffer.alloc(4)) {
+  const generateMask = (bytes: Buffer) => mask.copy(bytes);
+  const bytes = Buffer.concat(
+    Sender.frame(Buffer.from(payload), { mask: true, maskBuffer: Buffer.alloc(4), generateMask }),
+  );
+  bytes[0] = firstByte;
+  return bytes;
+}
 
 /** One end of a connection that does nothing unless told, and shows every packet. */
 export class RawPeer {

@@ -1,12 +1,13 @@
+import { randomBytes } from 'node:crypto';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Receiver, Sender } from 'ws';
+import { Receiver } from 'ws';
 import { FrameTracker, readPlainFrames } from '../../src/transport/http/websocket-connection.js';
-import { rawClient, request } from '../support/raw-client.js';
+import { frame, rawClient, request } from '../support/raw-client.js';
 import { serve } from '../support/server.js';
 
-const frame = (data, opcode, fin = true) =>
-  Buffer.concat(Sender.frame(Buffer.from(data), { opcode, fin, mask: true }));
+const [BINARY, FIRST_FRAGMENT, LAST_FRAGMENT, CLOSE, PING] = [0x82, 0x02, 0x80, 0x88, 0x89];
+const masked = (firstByte, payload) => frame(firstByte, payload, randomBytes(4));
 
 const payloads = fc
   .tuple(fc.oneof(fc.nat(300), fc.constantFrom(125, 126, 65_535, 65_536)), fc.constantFrom(0x82, 0x41, 0xfe))
@@ -24,9 +25,13 @@ test('plain frames are taken past ws with nothing lost or reordered, wherever th
       (sent, cuts) => {
         const stream = Buffer.concat(
           sent.flatMap(({ payload, form }) => {
-            if (form === 'plain') return [frame(payload, 2)];
-            const ping = form === 'pinged' ? [frame('hi', 9)] : [];
-            return [frame(payload.subarray(0, 3), 2, false), ...ping, frame(payload.subarray(3), 0)];
+            if (form === 'plain') return [masked(BINARY, payload)];
+            const ping = form === 'pinged' ? [masked(PING, 'hi')] : [];
+            return [
+              masked(FIRST_FRAGMENT, payload.subarray(0, 3)),
+              ...ping,
+              masked(LAST_FRAGMENT, payload.subarray(3)),
+            ];
           }),
         );
         const got: Buffer[] = [];
@@ -49,9 +54,9 @@ test('plain frames are taken past ws with nothing lost or reordered, wherever th
 
 test.each([
   ['is not masked', (packet) => [Buffer.from([0x82, packet.length]), packet]],
-  ['has a reserved bit', (packet) => [Buffer.from([0xc2]), frame(packet, 2).subarray(1)]],
-  ['comes between two fragments', (packet) => [frame('', 2, false), frame(packet, 2)]],
-  ['comes after the close', (packet) => [frame('', 8), frame(packet, 2)]],
+  ['has a reserved bit', (packet) => [Buffer.from([0xc2]), masked(BINARY, packet).subarray(1)]],
+  ['comes between two fragments', (packet) => [masked(FIRST_FRAGMENT, ''), masked(BINARY, packet)]],
+  ['comes after the close', (packet) => [masked(CLOSE, ''), masked(BINARY, packet)]],
 ])('a frame that %s is not served', async (_what, parts) => {
   const { port, app } = await serve();
   const client = await rawClient(port, 'ws');
