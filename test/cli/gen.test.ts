@@ -85,6 +85,7 @@ test('gen writes types that a server and a client compile against and run with',
     write: false,
     metafile: true,
   });
+  expect(Object.keys(metafile.inputs)).toContainEqual(expect.stringContaining('src/codec'));
   expect(Object.keys(metafile.inputs).filter((file) => /src\/app|protobufjs\/src\/parse/.test(file))).toEqual(
     [],
   );

@@ -29,6 +29,7 @@ describe.skipIf(!ETCD)('under load', () => {
     // Raw clients, since ours would hide a second answer.
     let [running, lastId] = [true, 0];
     const [codes, lastServed] = [new Set<string>(), new Map<string, number>()];
+    const answered: number[] = [];
     const play = async (gate, key) => {
       const client = await rawClient(Number(new URL(gate.url).port), 'tcp');
       while (running) {
@@ -39,6 +40,7 @@ describe.skipIf(!ETCD)('under load', () => {
           expect(answer.id).toBe(id);
           if (answer.error) codes.add(JSON.parse(String(answer.body)).code);
           else if (id === keyed) lastServed.set(key, Date.now());
+          else answered.push(id);
         }
         await sleep(10);
       }
@@ -86,10 +88,15 @@ describe.skipIf(!ETCD)('under load', () => {
 
     expect([...codes]).toEqual(['UNAVAILABLE']);
     const ran = backends.flatMap((node) => node.events('ran').map(({ n }) => n));
-    expect(new Set(ran).size).toBe(ran.length);
+    const ranOnce = new Set(ran);
+    expect(ranOnce.size).toBe(ran.length);
+    expect(answered.length).toBeGreaterThan(100);
+    expect(answered.filter((id) => !ranOnce.has(id))).toEqual([]);
     const history = backends
       .flatMap((node) => [...node.events('claimed'), ...node.events('served')])
       .toSorted((a, b) => a.at - b.at);
+    const keysOf = (name) => new Set(history.filter(({ event }) => event === name).map(({ key }) => key));
+    expect([keysOf('claimed'), keysOf('served')]).toEqual([new Set(KEYS), new Set(KEYS)]);
     for (const key of KEYS) {
       const fences = history.filter((event) => event.key === key).map(({ fence }) => fence);
       expect(fences.filter((fence, index) => fence < fences[index - 1])).toEqual([]);

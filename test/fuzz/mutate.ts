@@ -1,5 +1,5 @@
 import { PacketDecoder, bodyOf, encodePacket } from 'kumquat/codec';
-import { test } from 'vitest';
+import { expect, test } from 'vitest';
 import { seeded } from '../support/chaos-proxy.js';
 
 const SECONDS = Number(process.env.FUZZ_SECONDS ?? 0);
@@ -23,7 +23,7 @@ export function fuzz(name: string, cases: number, setUp: () => any) {
     const attempt = await setUp();
     const first = Number(process.env.FUZZ_SEED ?? (SECONDS ? Date.now() % 2 ** 30 : 1));
     const end = performance.now() + SECONDS * 1000;
-    let seed = first;
+    let [seed, withInput] = [first, 0];
     for (; SECONDS ? performance.now() < end : seed < first + cases; seed++) {
       const trail: Uint8Array[] = [];
       try {
@@ -35,7 +35,9 @@ export function fuzz(name: string, cases: number, setUp: () => any) {
           .map((bytes) => JSON.stringify(Buffer.from(bytes).toString('latin1', 0, 600)));
         throw new Error(`With FUZZ_SEED=${seed}, after:\n${inputs.join('\n')}`, { cause });
       }
+      if (trail.length > 0) withInput++;
     }
+    expect(withInput, 'cases that tried an input').toBeGreaterThan((seed - first) / 4);
     if (SECONDS) console.log(`${name}: ${seed - first} cases from seed ${first}, in ${SECONDS} s`);
   });
 }

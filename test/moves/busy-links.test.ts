@@ -55,6 +55,7 @@ test.each([true, false])(
     expect(prompt.map(({ at }) => at)).toEqual(range(300));
     sim.network.heal();
     await sim.clock.advance(1000);
+    expect(late[0]).toMatchObject({ at: 0 });
     if (droppable) expect(late.length).toBeLessThan(300);
     else expect(late.map(({ at }) => at)).toEqual(range(300));
   },

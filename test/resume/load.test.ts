@@ -89,6 +89,7 @@ async function underLoad(seed) {
   async function finish() {
     proxy.on = state.running = false;
     await ticking;
+    expect(state.ticks).toBeGreaterThan(1);
     for (const [index, { client, heard, sent, replies }] of players.entries()) {
       expect((await Promise.all(replies)).filter((outcome) => outcome !== true)).toEqual([]);
       await client.request('counter.step', sent);

@@ -148,7 +148,8 @@ describe('in one process', () => {
     let comeBack = await goOffline();
     game.group.broadcast('n', 'x'.repeat(2000));
     comeBack();
-    await expect.poll(() => lost).toEqual(['SESSION_LOST', witness.opened[1]?.id ?? expect.any(String)]);
+    await expect.poll(() => lost).toHaveLength(2);
+    expect(lost).toEqual(['SESSION_LOST', witness.opened[1].id]);
     expect(lost[1]).not.toBe(witness.opened[0].id);
 
     comeBack = await goOffline();

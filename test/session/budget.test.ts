@@ -135,6 +135,7 @@ describe('under pressure', () => {
       expect(budget.heldBytes).toBeLessThan(MIB);
     }
     expect(sessions[0].rttMs).toBe(rttMs);
+    expect(sessions).toHaveLength(100);
     expect(
       sessions.every(({ resumption }) => resumption.state.acknowledged === resumption.replay.first),
     ).toBe(true);
