@@ -1,7 +1,30 @@
+import { readFileSync, readdirSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
 const source = (path: string) => fileURLToPath(new URL(path, import.meta.url));
+
+/** The files that only `npm run test:long` runs. Any other file is in `npm test`, but for its cases tagged "long". */
+const LONG_FILES = [
+  'test/{abuse,soak}/*.test.ts',
+  'test/cluster/{embedded,etcd}-{grpc,nats}.test.ts',
+  'test/cluster/{examples,faults,nats-lame-duck}.test.ts',
+  'test/interop/pinus-server.test.ts',
+  'test/project/{benchmark,package,*tutorial*,*walk-through*}.test.ts',
+  'test/resume/load.test.ts',
+];
+
+// Vitest has to load a file to learn its tags, which takes too long to do for every file.
+const FILES_WITH_LONG_CASES = ['test', 'examples']
+  .flatMap((top) => readdirSync(source(top), { recursive: true }).map((path) => `${top}/${String(path)}`))
+  .filter(
+    (path) => path.endsWith('.test.ts') && /\btags\b[^;]*'long'/.test(readFileSync(source(path), 'utf8')),
+  );
+
+const project = (name: string, test: object) => ({
+  extends: true as const,
+  test: { name, tags: [{ name: 'long' }], ...test },
+});
 
 export default defineConfig({
   resolve: {
@@ -15,8 +38,22 @@ export default defineConfig({
     ],
   },
   test: {
-    include: ['{test,examples}/**/*.test.ts'],
-    globalSetup: 'test/support/install-programs.ts',
+    projects: [
+      project('quick', {
+        include: ['{test,examples}/**/*.test.ts'],
+        exclude: [...LONG_FILES, '**/node_modules/**'],
+        tagsFilter: ['!long'],
+        env: { KUMQUAT_QUICK_TESTS: 'true' },
+        globalSetup: 'test/support/set-up-quick.ts',
+      }),
+      project('long', { include: LONG_FILES, globalSetup: 'test/support/set-up-long.ts' }),
+      project('long-cases', {
+        include: FILES_WITH_LONG_CASES,
+        exclude: [...LONG_FILES, '**/node_modules/**'],
+        tagsFilter: ['long'],
+        globalSetup: 'test/support/set-up-long.ts',
+      }),
+    ],
     // Most of the time goes on waiting for other processes.
     maxWorkers: 2,
     testTimeout: 30_000,

@@ -74,6 +74,7 @@ describe('new', () => {
 describe('dev', () => {
   test.skipIf(!CHROMIUM)(
     'restarts on a change, waits out a syntax error, and brings the page back',
+    { tags: 'long' },
     async () => {
       const port = await freePort();
       const cwd = project({
@@ -101,6 +102,7 @@ describe('dev', () => {
 
   test.each(['a restart', 'Ctrl+C'])(
     'runs every hook at %s, with a player in a room and a call that hangs',
+    { tags: 'long' },
     async (how) => {
       const port = await freePort();
       const cwd = project({ 'server.ts': matches(port), 'word.ts': word('one') });
@@ -151,62 +153,68 @@ describe('start', () => {
   test.each([
     ['an entry that knows of no cluster', ''],
     ['an entry that reads the variables', '...fromEnv().plugins'],
-  ])('makes one cluster on one port of %s, replaces a dead worker, and stops', async (_name, plugins) => {
-    const port = await freePort();
-    const entry = server(port, plugins, "import { fromEnv } from 'kumquat/cluster';");
-    const start = launchKumquat(
-      ['start', 'server.ts', '--workers', '2'],
-      project({ 'server.ts': entry, 'word.ts': word('one') }),
-    );
-    const pids = (await start.printed(/ready, with 2 workers: (.*)\n/))[1]!.split(', ').map(Number);
-
-    async function meetBothWorkers() {
-      const clients = await Promise.all(
-        range(6).map(() => dial(`tcp://127.0.0.1:${port}`, { resume: false })),
+  ])(
+    'makes one cluster on one port of %s, replaces a dead worker, and stops',
+    { tags: 'long' },
+    async (_name, plugins) => {
+      const port = await freePort();
+      const entry = server(port, plugins, "import { fromEnv } from 'kumquat/cluster';");
+      const start = launchKumquat(
+        ['start', 'server.ts', '--workers', '2'],
+        project({ 'server.ts': entry, 'word.ts': word('one') }),
       );
-      const heard = clients.map((client) => next(client, 'onShout'));
-      clients[0]!.notify('game.shout', 'hello');
-      expect(await Promise.all(heard)).toEqual(clients.map(() => 'hello'));
-      return new Set(
-        await Promise.all(clients.map(async (client) => (await client.request('game.who')).pid)),
+      const pids = (await start.printed(/ready, with 2 workers: (.*)\n/))[1]!.split(', ').map(Number);
+
+      async function meetBothWorkers() {
+        const clients = await Promise.all(
+          range(6).map(() => dial(`tcp://127.0.0.1:${port}`, { resume: false })),
+        );
+        const heard = clients.map((client) => next(client, 'onShout'));
+        clients[0]!.notify('game.shout', 'hello');
+        expect(await Promise.all(heard)).toEqual(clients.map(() => 'hello'));
+        return new Set(
+          await Promise.all(clients.map(async (client) => (await client.request('game.who')).pid)),
+        );
+      }
+      expect(await meetBothWorkers()).toEqual(new Set(pids));
+      process.kill(pids[0]!, 'SIGKILL');
+      await start.printed(/worker 0: The process ended with SIGKILL[^]*serving/);
+      const after = [...(await meetBothWorkers())];
+      expect([after.length, after.filter((pid) => pids.includes(pid))]).toEqual([2, [pids[1]]]);
+
+      start.child.kill('SIGTERM');
+      expect([await start.exited, after.filter(isAlive), start.output().match(/shut down/g)!.length]).toEqual(
+        [[0, null], [], 2],
       );
-    }
-    expect(await meetBothWorkers()).toEqual(new Set(pids));
-    process.kill(pids[0]!, 'SIGKILL');
-    await start.printed(/worker 0: The process ended with SIGKILL[^]*serving/);
-    const after = [...(await meetBothWorkers())];
-    expect([after.length, after.filter((pid) => pids.includes(pid))]).toEqual([2, [pids[1]]]);
+    },
+  );
 
-    start.child.kill('SIGTERM');
-    expect([await start.exited, after.filter(isAlive), start.output().match(/shut down/g)!.length]).toEqual([
-      [0, null],
-      [],
-      2,
-    ]);
-  });
-
-  test('lets a match with players on both workers go on after SIGTERM, and its players resume', async () => {
-    const port = await freePort();
-    const start = launchKumquat(
-      ['start', 'server.ts', '--workers', '2'],
-      project({ 'server.ts': matches(port), 'word.ts': word('one') }),
-    );
-    await start.printed(/ready, with/);
-    const proxy = await startProxy(port);
-    const seats: any[] = [];
-    for (const at of range(4)) {
-      const lobby = matchmaker(await dial(`ws://127.0.0.1:${proxy.port}`));
-      seats.push(await (at ? lobby.joinById('match', seats[0].id) : lobby.create('match')));
-    }
-    start.child.kill('SIGTERM');
-    await start.printed(/waiting for 1 room of/);
-    for (const _ of range(3)) {
-      expect(await Promise.all(seats.map((seat) => seat.request('move')))).toEqual(seats.map(() => 'one'));
-      proxy.cut();
-    }
-    await Promise.all(seats.map((seat) => seat.leave()));
-    expect(await start.exited).toEqual([0, null]);
-  });
+  test(
+    'lets a match with players on both workers go on after SIGTERM, and its players resume',
+    { tags: 'long' },
+    async () => {
+      const port = await freePort();
+      const start = launchKumquat(
+        ['start', 'server.ts', '--workers', '2'],
+        project({ 'server.ts': matches(port), 'word.ts': word('one') }),
+      );
+      await start.printed(/ready, with/);
+      const proxy = await startProxy(port);
+      const seats: any[] = [];
+      for (const at of range(4)) {
+        const lobby = matchmaker(await dial(`ws://127.0.0.1:${proxy.port}`));
+        seats.push(await (at ? lobby.joinById('match', seats[0].id) : lobby.create('match')));
+      }
+      start.child.kill('SIGTERM');
+      await start.printed(/waiting for 1 room of/);
+      for (const _ of range(3)) {
+        expect(await Promise.all(seats.map((seat) => seat.request('move')))).toEqual(seats.map(() => 'one'));
+        proxy.cut();
+      }
+      await Promise.all(seats.map((seat) => seat.leave()));
+      expect(await start.exited).toEqual([0, null]);
+    },
+  );
 
   test('stops at a signal that comes while the entry loads', async () => {
     const cwd = project({
@@ -218,7 +226,7 @@ describe('start', () => {
     expect(await start.exited).toEqual([0, null]);
   });
 
-  test('gives each worker an ops port, and stops when the primary is drained', async () => {
+  test('gives each worker an ops port, and stops when the primary is drained', { tags: 'long' }, async () => {
     const entry = server(
       await freePort(),
       'watch',
@@ -235,7 +243,7 @@ describe('start', () => {
     ]);
   });
 
-  test('names each usual mistake', async () => {
+  test('names each usual mistake', { tags: 'long' }, async () => {
     const cwd = project({
       'word.ts': word('one'),
       'busy.ts': server((await serve()).port),

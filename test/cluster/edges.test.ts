@@ -131,6 +131,7 @@ test('a notice is checked in every part that is read later', () => {
 
 test.skipIf(!ETCD)(
   'a burst of claims costs a node neither its lease nor its keys',
+  { tags: 'long', timeout: 90_000 },
   async () => {
     const store = new Store();
     const node = await localCluster({ etcd: (await startEtcd()).endpoints, leaseMs: 5000 });
@@ -138,10 +139,9 @@ test.skipIf(!ETCD)(
     await Promise.all(range(8000).map((key) => app.claim('store', `${key}`)));
     expect([store.events.length, store.events.filter((event) => event[0] !== '+')]).toEqual([8000, []]);
   },
-  90_000,
 );
 
-test.skipIf(!NATS)('a publication that NATS denies is logged', async () => {
+test.skipIf(!NATS)('a publication that NATS denies is logged', { tags: 'long' }, async () => {
   const users =
     'authorization { users = [{ user: u, password: p, permissions: { publish: { deny: [">"] } } }] }';
   const nats = await startNats('-c', join(scratch({ 'nats.conf': users }), 'nats.conf'));
@@ -151,21 +151,25 @@ test.skipIf(!NATS)('a publication that NATS denies is logged', async () => {
   await expect.poll(() => logs.map(({ msg }) => msg).join()).toMatch(/NATS reports: .*Permissions Violation/);
 });
 
-test.skipIf(!NATS)('a bus holds only so much for a frozen NATS, leaves it, and comes back', async () => {
-  const nats = await startNats();
-  const node = await localCluster({ keepaliveMs: 2000 });
-  const bus = () => natsBus({ servers: [nats.address] });
-  const { app, logs } = await node({ bus: bus(), maxLinkBytes: 2 ** 24 });
-  const heard: unknown[] = [];
-  (await node({ bus: bus() })).app.bus.subscribe('back', (value) => heard.push(value));
-  const logged = () => logs.map(({ msg }) => msg).join();
-  nats.signal('SIGSTOP');
-  for (const _ of range(200)) app.bus.publish('bulk', Buffer.alloc(2 ** 17));
-  expect(logged()).toContain('NATS is behind by option "maxLinkBytes"');
-  await expect.poll(logged).toContain('Lost the connection to NATS');
-  nats.signal('SIGCONT');
-  await expect.poll(() => (app.bus.publish('back', 1), heard[0])).toBe(1);
-});
+test.skipIf(!NATS)(
+  'a bus holds only so much for a frozen NATS, leaves it, and comes back',
+  { tags: 'long' },
+  async () => {
+    const nats = await startNats();
+    const node = await localCluster({ keepaliveMs: 2000 });
+    const bus = () => natsBus({ servers: [nats.address] });
+    const { app, logs } = await node({ bus: bus(), maxLinkBytes: 2 ** 24 });
+    const heard: unknown[] = [];
+    (await node({ bus: bus() })).app.bus.subscribe('back', (value) => heard.push(value));
+    const logged = () => logs.map(({ msg }) => msg).join();
+    nats.signal('SIGSTOP');
+    for (const _ of range(200)) app.bus.publish('bulk', Buffer.alloc(2 ** 17));
+    expect(logged()).toContain('NATS is behind by option "maxLinkBytes"');
+    await expect.poll(logged).toContain('Lost the connection to NATS');
+    nats.signal('SIGCONT');
+    await expect.poll(() => (app.bus.publish('back', 1), heard[0])).toBe(1);
+  },
+);
 
 test('a gRPC remote takes a reply of 5 MiB, and leaves a server that has frozen', async () => {
   const text = 'syntax = "proto3"; message M {} service S { rpc Get(M) returns (M); }';

@@ -32,6 +32,7 @@ const errorsOf = ({ logs }) => logs.flatMap(({ level, msg }) => (level >= 50 ? m
 const hasLogged = (node, text) =>
   expect.poll(() => node.logs.map(({ msg }) => msg).join(), { timeout: 20_000 }).toContain(text);
 const rises = (fences) =>
+  fences.length > 1 &&
   fences.every((fence, at) => Number.isSafeInteger(fence) && fence > (fences[at - 1] ?? 0));
 
 /** Claims a key and gives it back. Resolves to its fence, or to nothing if another node has it. */
@@ -118,7 +119,7 @@ test('a keeper with a slower clock than the last one grants no lower fence', asy
   await expect.poll(() => use(holder), { timeout: 20_000 }).toBeGreaterThan(before);
 });
 
-describe.skipIf(!ETCD)('a fence', { timeout: 60_000 }, () => {
+describe.skipIf(!ETCD)('a fence', { tags: 'long', timeout: 60_000 }, () => {
   test('rises from one process to the embedded registry to etcd, another prefix and another etcd, and back', async () => {
     const [first, second] = [await onEtcd(), await onEtcd()];
     const single = async () => {

@@ -4,7 +4,7 @@ import { cluster, grpcLinks, natsLinks } from 'kumquat/cluster';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { readField } from '../../src/cluster/link/frame-writer.js';
 import { LinkSet } from '../../src/cluster/link/link-set.js';
-import { OPENSSL, certificate } from '../support/certificate.js';
+import { certificate } from '../support/certificate.js';
 import { localCluster, settled } from '../support/cluster.js';
 import { linkSettings } from '../support/link-settings.js';
 import { scratch } from '../support/processes.js';
@@ -51,7 +51,8 @@ async function end(transport, more = {}) {
 const write = (link, type, bytes) => link.writer.begin(type).field(bytes).end();
 
 for (const kind of ['grpc', 'nats']) {
-  describe.skipIf(kind === 'nats' && !NATS)(`links over ${kind}`, () => {
+  const tags = kind === 'nats' ? 'long' : [];
+  describe.skipIf(kind === 'nats' && !NATS)(`links over ${kind}`, { tags }, () => {
     async function pair(dialerSettings = {}, acceptorSettings = {}) {
       const config = kind === 'nats' && `${scratch({ 'nats.conf': 'max_payload: 20000' })}/nats.conf`;
       const nats = config ? await startNats('-c', config) : undefined;
@@ -165,7 +166,7 @@ for (const kind of ['grpc', 'nats']) {
   });
 }
 
-test.skipIf(!NATS)('a message that NATS loses closes the link', async () => {
+test.skipIf(!NATS)('a message that NATS loses closes the link', { tags: 'long' }, async () => {
   const { address } = await startNats();
   const transport = natsLinks({ servers: [address] });
   const [near, far] = [await end(transport), await end(natsLinks({ servers: [address] }))];
@@ -197,7 +198,7 @@ describe('a node', () => {
     expect(() => cluster({ secret: 'hunter2' })).toThrow(/at least 16 characters$/);
   });
 
-  test.skipIf(!OPENSSL)('links by mutual TLS, and one with a foreign certificate does not', async () => {
+  test('links by mutual TLS, and one with a foreign certificate does not', async () => {
     const [own, foreign] = [certificate(), certificate()];
     const tls = ({ key, cert }) => ({ ca: own.cert, key, cert, serverName: 'localhost' });
     const node = await localCluster({ secret: undefined, tls: tls(own) });

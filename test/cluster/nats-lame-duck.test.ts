@@ -6,7 +6,7 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { readField } from '../../src/cluster/link/frame-writer.js';
 import { LinkSet } from '../../src/cluster/link/link-set.js';
 import { Nats } from '../../src/cluster/nats-connection.js';
-import { OPENSSL, certificate } from '../support/certificate.js';
+import { certificate } from '../support/certificate.js';
 import { linkSettings } from '../support/link-settings.js';
 import { freePort, launch, scratch } from '../support/processes.js';
 import { latch, range } from '../support/server.js';
@@ -63,7 +63,11 @@ function stream(send: (number: number) => void) {
   let count = 0;
   const timer = setInterval(() => range(3).forEach(() => send(count++)), 2);
   onTestFinished(() => clearInterval(timer));
-  return () => (clearInterval(timer), count);
+  return () => {
+    clearInterval(timer);
+    expect(count).toBeGreaterThan(0);
+    return count;
+  };
 }
 
 const outOfPlace = (numbers: number[]) => numbers.filter((number, at) => number !== at).slice(0, 5);
@@ -183,39 +187,35 @@ async function tlsPair(...names: string[]) {
   return { seed: servers[0]!, ports, ca: certificates.map(({ cert }) => cert) };
 }
 
-describe.skipIf(!NATS || !OPENSSL || process.platform !== 'linux')(
-  'with TLS and one seed',
-  { timeout: 60_000 },
-  () => {
-    test.each([
-      ['moves to', 'nats.test', 'DNS:nats.test', 'DNS:nats.test'],
-      ['moves to', 'nats.test', 'DNS:nats.test', 'IP:127.0.0.2'],
-      ['moves to', '127.0.0.1', 'IP:127.0.0.1', 'IP:127.0.0.2'],
-      ['refuses', 'nats.test', 'DNS:nats.test', 'DNS:other.test'],
-      ['refuses', '127.0.0.1', 'IP:127.0.0.1', 'IP:127.0.0.1,IP:127.0.0.3'],
-    ])('a node %s an announced server, from %s with %s to %s', async (outcome, host, ...names) => {
-      const lookup = vi.spyOn(dns, 'lookup').mockImplementation(((name, options, answer = options) => {
-        const address = name === 'nats.test' ? '127.0.0.1' : name;
-        process.nextTick(answer, null, options.all ? [{ address, family: 4 }] : address, 4);
-      }) as never);
-      onTestFinished(() => lookup.mockRestore());
-      const { seed, ports, ca } = await tlsPair(...names);
-      const [settings, result] = [linkSettings({ keepaliveMs: 20_000 }), latch<string>()];
-      settings.runtime.log.limited = (level) => {
-        if (level === 'warn') result.open('refuses');
-      };
-      const nats = new Nats(
-        { servers: [`${host}:${ports[0]}`], connection: { tls: { ca } } },
-        { onDown() {}, onMove: () => result.open('moves to'), onMoveEnd() {} },
-      );
-      onTestFinished(() => nats.stop());
-      const connection = await nats.start(settings);
-      await expect.poll(() => connection.info!.connect_urls, LONG).toContain(`127.0.0.2:${ports[1]}`);
-      seed.child.kill('SIGUSR2');
-      expect(await result).toBe(outcome);
-    });
-  },
-);
+describe.skipIf(!NATS || process.platform !== 'linux')('with TLS and one seed', { timeout: 60_000 }, () => {
+  test.each([
+    ['moves to', 'nats.test', 'DNS:nats.test', 'DNS:nats.test'],
+    ['moves to', 'nats.test', 'DNS:nats.test', 'IP:127.0.0.2'],
+    ['moves to', '127.0.0.1', 'IP:127.0.0.1', 'IP:127.0.0.2'],
+    ['refuses', 'nats.test', 'DNS:nats.test', 'DNS:other.test'],
+    ['refuses', '127.0.0.1', 'IP:127.0.0.1', 'IP:127.0.0.1,IP:127.0.0.3'],
+  ])('a node %s an announced server, from %s with %s to %s', async (outcome, host, ...names) => {
+    const lookup = vi.spyOn(dns, 'lookup').mockImplementation(((name, options, answer = options) => {
+      const address = name === 'nats.test' ? '127.0.0.1' : name;
+      process.nextTick(answer, null, options.all ? [{ address, family: 4 }] : address, 4);
+    }) as never);
+    onTestFinished(() => lookup.mockRestore());
+    const { seed, ports, ca } = await tlsPair(...names);
+    const [settings, result] = [linkSettings({ keepaliveMs: 20_000 }), latch<string>()];
+    settings.runtime.log.limited = (level) => {
+      if (level === 'warn') result.open('refuses');
+    };
+    const nats = new Nats(
+      { servers: [`${host}:${ports[0]}`], connection: { tls: { ca } } },
+      { onDown() {}, onMove: () => result.open('moves to'), onMoveEnd() {} },
+    );
+    onTestFinished(() => nats.stop());
+    const connection = await nats.start(settings);
+    await expect.poll(() => connection.info!.connect_urls, LONG).toContain(`127.0.0.2:${ports[1]}`);
+    seed.child.kill('SIGUSR2');
+    expect(await result).toBe(outcome);
+  });
+});
 
 describe.skipIf(!NATS)('when a NATS server announces lame duck mode', { timeout: 90_000 }, () => {
   test.each([

@@ -3,7 +3,7 @@ import { Etcd3 } from 'etcd3';
 import { embeddedRegistry, etcdRegistry } from 'kumquat/cluster';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Lease } from '../../src/cluster/registry/lease.js';
-import { OPENSSL, certificate } from '../support/certificate.js';
+import { certificate } from '../support/certificate.js';
 import { linkSettings } from '../support/link-settings.js';
 import { freePort } from '../support/processes.js';
 import { range } from '../support/server.js';
@@ -55,7 +55,8 @@ async function etcd() {
 }
 
 for (const start of [embedded, etcd]) {
-  describe.skipIf(start === etcd && !ETCD)(`the ${start.name} registry`, () => {
+  const tags = start === etcd ? 'long' : [];
+  describe.skipIf(start === etcd && !ETCD)(`the ${start.name} registry`, { tags }, () => {
     test('lists nodes as they come, and a node that stops leaves neither record nor claim', async () => {
       const { first, join } = await start();
       const second = await join('second');
@@ -103,69 +104,81 @@ for (const start of [embedded, etcd]) {
   });
 }
 
-test('after a quick restart of the keeper, nodes keep the keys that they hold', async () => {
-  const { first, keep, join } = await embedded(4000);
-  const holder = await join('holder');
-  const { fence } = await holder.registry.claim('k');
-  await first.stop();
-  const restarted = await keep();
-  expect(await restarted.registry.claim('k')).toEqual({ owner: 'holder' });
-  expect((await restarted.registry.claim('new')).fence).toBeGreaterThan(fence);
-  expect([holder.losses, restarted.ids]).toEqual([0, ['first', 'holder']]);
-});
+test(
+  'after a quick restart of the keeper, nodes keep the keys that they hold',
+  { tags: 'long' },
+  async () => {
+    const { first, keep, join } = await embedded(4000);
+    const holder = await join('holder');
+    const { fence } = await holder.registry.claim('k');
+    await first.stop();
+    const restarted = await keep();
+    expect(await restarted.registry.claim('k')).toEqual({ owner: 'holder' });
+    expect((await restarted.registry.claim('new')).fence).toBeGreaterThan(fence);
+    expect([holder.losses, restarted.ids]).toEqual([0, ['first', 'holder']]);
+  },
+);
 
-test.skipIf(!ETCD || !OPENSSL)('etcd with TLS, credentials, a prefix and a dead first endpoint', async () => {
-  const { cert, certFile, keyFile } = certificate();
-  const { endpoints } = await startEtcd({
-    scheme: 'https',
-    flags: [`--cert-file=${certFile}`, `--key-file=${keyFile}`, '--auth-token-ttl=1'],
-  });
-  const hosts = endpoints.map((endpoint) => endpoint.replace('127.0.0.1', 'localhost'));
-  const auth = { username: 'root', password: 'pw' };
-  const open = (more = {}) => {
-    const client = new Etcd3({ hosts, credentials: { rootCertificate: cert }, ...more });
-    onTestFinished(() => client.close());
-    return client;
-  };
-  const admin = open();
-  await (await admin.user('root').create('pw')).addRole('root');
-  await admin.auth.authEnable();
+test.skipIf(!ETCD)(
+  'etcd with TLS, credentials, a prefix and a dead first endpoint',
+  { tags: 'long' },
+  async () => {
+    const { cert, certFile, keyFile } = certificate();
+    const { endpoints } = await startEtcd({
+      scheme: 'https',
+      flags: [`--cert-file=${certFile}`, `--key-file=${keyFile}`, '--auth-token-ttl=1'],
+    });
+    const hosts = endpoints.map((endpoint) => endpoint.replace('127.0.0.1', 'localhost'));
+    const auth = { username: 'root', password: 'pw' };
+    const open = (more = {}) => {
+      const client = new Etcd3({ hosts, credentials: { rootCertificate: cert }, ...more });
+      onTestFinished(() => client.close());
+      return client;
+    };
+    const admin = open();
+    await (await admin.user('root').create('pw')).addRole('root');
+    await admin.auth.authEnable();
 
-  const options = {
-    servers: [`127.0.0.1:${await freePort()}`, ...hosts],
-    tls: { ca: cert },
-    prefix: '/game/',
-  };
-  await expect(
-    member(etcdRegistry({ ...options, credentials: { ...auth, password: 'no' } }), 'a'),
-  ).rejects.toThrow('authentication failed');
-  // Nothing listens there, and nothing may go through it.
-  vi.stubEnv('grpc_proxy', `http://127.0.0.1:${await freePort()}`);
-  vi.stubEnv('no_grpc_proxy', 'none.invalid');
-  const node = await member(etcdRegistry({ ...options, credentials: auth }), 'a').finally(() =>
-    vi.unstubAllEnvs(),
-  );
-  await node.registry.claim('k');
-  const { fence } = await node.registry.claim('for a while');
-  // Long enough for the token to run out.
-  await sleep(2500);
-  await node.registry.release('for a while', fence);
-  const reader = open({ auth });
-  const lasting = ['/game/fences', '/game/keys/for a while', '/game/keys/k'];
-  expect(await reader.getAll().keys()).toEqual([
-    ...lasting,
-    expect.stringMatching(/^\/game\/leases\/\d+$/),
-    '/game/nodes/a',
-    '/game/owners/k',
-  ]);
-  await node.stop();
-  expect(await reader.getAll().keys()).toEqual(lasting);
-});
+    const options = {
+      servers: [`127.0.0.1:${await freePort()}`, ...hosts],
+      tls: { ca: cert },
+      prefix: '/game/',
+    };
+    await expect(
+      member(etcdRegistry({ ...options, credentials: { ...auth, password: 'no' } }), 'a'),
+    ).rejects.toThrow('authentication failed');
+    // Nothing listens there, and nothing may go through it.
+    vi.stubEnv('grpc_proxy', `http://127.0.0.1:${await freePort()}`);
+    vi.stubEnv('no_grpc_proxy', 'none.invalid');
+    const node = await member(etcdRegistry({ ...options, credentials: auth }), 'a').finally(() =>
+      vi.unstubAllEnvs(),
+    );
+    await node.registry.claim('k');
+    const { fence } = await node.registry.claim('for a while');
+    // Long enough for the token to run out.
+    await sleep(2500);
+    await node.registry.release('for a while', fence);
+    const reader = open({ auth });
+    const lasting = ['/game/fences', '/game/keys/for a while', '/game/keys/k'];
+    expect(await reader.getAll().keys()).toEqual([
+      ...lasting,
+      expect.stringMatching(/^\/game\/leases\/\d+$/),
+      '/game/nodes/a',
+      '/game/owners/k',
+    ]);
+    await node.stop();
+    expect(await reader.getAll().keys()).toEqual(lasting);
+  },
+);
 
-test.skipIf(!ETCD)('credentials for an etcd that has no logins stop the start', async () => {
-  const options = {
-    servers: (await startEtcd()).endpoints,
-    credentials: { username: 'root', password: 'pw' },
-  };
-  await expect(member(etcdRegistry(options), 'a')).rejects.toThrow('authentication is not enabled');
-});
+test.skipIf(!ETCD)(
+  'credentials for an etcd that has no logins stop the start',
+  { tags: 'long' },
+  async () => {
+    const options = {
+      servers: (await startEtcd()).endpoints,
+      credentials: { username: 'root', password: 'pw' },
+    };
+    await expect(member(etcdRegistry(options), 'a')).rejects.toThrow('authentication is not enabled');
+  },
+);

@@ -209,6 +209,7 @@ test('many callers on several nodes agree on the owner of each key, also after a
 for (const carrier of ['one process', 'the links', 'NATS']) {
   test.skipIf(carrier === 'NATS' && !NATS)(
     `the bus over ${carrier} delivers in order, once, to subscribers alone`,
+    { tags: carrier === 'NATS' ? 'long' : [] },
     async () => {
       const nats = carrier === 'NATS' ? await startNats() : undefined;
       const node = await localCluster();

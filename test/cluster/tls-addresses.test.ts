@@ -9,7 +9,7 @@ import { joinAddress } from '../../src/cluster/address.js';
 import { GrpcEndpoint } from '../../src/cluster/link/grpc-endpoint.js';
 import { natsTls } from '../../src/cluster/nats-tls.js';
 import { EtcdClient } from '../../src/cluster/registry/etcd-client.js';
-import { OPENSSL, certificate } from '../support/certificate.js';
+import { certificate } from '../support/certificate.js';
 import { localCluster, settled } from '../support/cluster.js';
 import { linkSettings } from '../support/link-settings.js';
 import { freePort, launch, scratch } from '../support/processes.js';
@@ -33,7 +33,7 @@ async function expectCluster(options: (first: boolean) => object) {
   expect(await (await gate.connect()).request('echo.echo', 1)).toBe(1);
 }
 
-describe.skipIf(!OPENSSL).each(HAS_IPV6 ? ['127.0.0.1', '::1'] : ['127.0.0.1'])('TLS to %s', (host) => {
+describe.each(HAS_IPV6 ? ['127.0.0.1', '::1'] : ['127.0.0.1'])('TLS to %s', (host) => {
   const OWN_ADDRESS = `IP:${host}`;
   const freeAddress = async () => joinAddress(host, await freePort());
 
@@ -68,42 +68,50 @@ describe.skipIf(!OPENSSL).each(HAS_IPV6 ? ['127.0.0.1', '::1'] : ['127.0.0.1'])(
     expect(await ended).toMatch(MISMATCH);
   });
 
-  test.skipIf(!ETCD)('reaches etcd, and refuses one with the certificate of another address', async () => {
-    async function start(names: string) {
-      const { cert, certFile, keyFile } = certificate(names);
-      const [url, peer] = [`https://${await freeAddress()}`, `http://127.0.0.1:${await freePort()}`];
-      const flags = {
-        'data-dir': join(scratch(), 'etcd'),
-        'listen-client-urls': url,
-        'advertise-client-urls': url,
-        'listen-peer-urls': peer,
-        'initial-advertise-peer-urls': peer,
-        'initial-cluster': `default=${peer}`,
-        'cert-file': certFile,
-        'key-file': keyFile,
-      };
-      const words = Object.entries(flags).map(([name, value]) => `--${name}=${value}`);
-      await launch(ETCD!, words).printed(/serving client|ready to serve client/);
-      return { servers: [url], tls: { ca: cert } };
-    }
-    const own = await start(OWN_ADDRESS);
-    await expectCluster(() => ({ registry: etcdRegistry(own) }));
-    const other = await EtcdClient.create(await start(OTHER_ADDRESS), 10_000);
-    await expect(other.call((client) => client.get('key').string())).rejects.toThrow(MISMATCH);
-  });
+  test.skipIf(!ETCD)(
+    'reaches etcd, and refuses one with the certificate of another address',
+    { tags: 'long' },
+    async () => {
+      async function start(names: string) {
+        const { cert, certFile, keyFile } = certificate(names);
+        const [url, peer] = [`https://${await freeAddress()}`, `http://127.0.0.1:${await freePort()}`];
+        const flags = {
+          'data-dir': join(scratch(), 'etcd'),
+          'listen-client-urls': url,
+          'advertise-client-urls': url,
+          'listen-peer-urls': peer,
+          'initial-advertise-peer-urls': peer,
+          'initial-cluster': `default=${peer}`,
+          'cert-file': certFile,
+          'key-file': keyFile,
+        };
+        const words = Object.entries(flags).map(([name, value]) => `--${name}=${value}`);
+        await launch(ETCD!, words).printed(/serving client|ready to serve client/);
+        return { servers: [url], tls: { ca: cert } };
+      }
+      const own = await start(OWN_ADDRESS);
+      await expectCluster(() => ({ registry: etcdRegistry(own) }));
+      const other = await EtcdClient.create(await start(OTHER_ADDRESS), 10_000);
+      await expect(other.call((client) => client.get('key').string())).rejects.toThrow(MISMATCH);
+    },
+  );
 
-  test.skipIf(!NATS)('reaches NATS, and refuses one with the certificate of another address', async () => {
-    async function start(names: string) {
-      const { cert, certFile, keyFile } = certificate(names);
-      const server = launch(NATS!, ['-a', host, '-p', '-1', '--tlscert', certFile, '--tlskey', keyFile]);
-      const [, address] = await server.printed(/client connections on (\S+)[^]*Server is ready/);
-      return { servers: [address], connection: { tls: { ca: cert } } };
-    }
-    const own = await start(OWN_ADDRESS);
-    await expectCluster(() => ({ links: natsLinks(own) }));
-    const other = await start(OTHER_ADDRESS);
-    await expect(connectNats({ servers: other.servers, ...natsTls(other) })).rejects.toThrow(MISMATCH);
-  });
+  test.skipIf(!NATS)(
+    'reaches NATS, and refuses one with the certificate of another address',
+    { tags: 'long' },
+    async () => {
+      async function start(names: string) {
+        const { cert, certFile, keyFile } = certificate(names);
+        const server = launch(NATS!, ['-a', host, '-p', '-1', '--tlscert', certFile, '--tlskey', keyFile]);
+        const [, address] = await server.printed(/client connections on (\S+)[^]*Server is ready/);
+        return { servers: [address], connection: { tls: { ca: cert } } };
+      }
+      const own = await start(OWN_ADDRESS);
+      await expectCluster(() => ({ links: natsLinks(own) }));
+      const other = await start(OTHER_ADDRESS);
+      await expect(connectNats({ servers: other.servers, ...natsTls(other) })).rejects.toThrow(MISMATCH);
+    },
+  );
 
   test.skipIf(!NATS).each([
     ['reaches', 'tls://', OWN_ADDRESS, /^started/m],
@@ -113,6 +121,7 @@ describe.skipIf(!OPENSSL).each(HAS_IPV6 ? ['127.0.0.1', '::1'] : ['127.0.0.1'])(
     ['refuses', '', OTHER_ADDRESS, MISMATCH],
   ])(
     '%s NATS by "%s" with no tls option, when its certificate names %s',
+    { tags: 'long' },
     async (_what, scheme, names, outcome) => {
       const { certFile, keyFile } = certificate(names);
       const server = launch(NATS!, ['-a', host, '-p', '-1', '--tlscert', certFile, '--tlskey', keyFile]);

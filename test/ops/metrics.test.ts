@@ -51,6 +51,7 @@ test('each node counts what it did', async () => {
 
 test.skipIf(!program('promtool'))(
   "promtool accepts the metrics, with the game's own behind them",
+  { tags: 'long' },
   async () => {
     const { url, backendUrl } = await busyCluster();
     new Counter({ name: 'game_wins_total', help: 'Wins.' }).inc();

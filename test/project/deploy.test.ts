@@ -15,6 +15,7 @@ const read = (name) => readFileSync(join(ROOT, 'examples/deploy', name), 'utf8')
 
 test.skipIf(!program('nginx') || !ETCD)(
   'nginx before two gates serves the chat with the right address, and through a drain',
+  { tags: 'long' },
   async () => {
     const { endpoints } = await startEtcd();
     async function start(role) {
@@ -99,7 +100,9 @@ describe('the files that are only parsed', () => {
       GATE,
       BACKEND,
     ]);
-    for (const [, name] of read('nginx.conf').matchAll(/server (\S+):3250/g))
+    const upstreams = [...read('nginx.conf').matchAll(/server (\S+):3250/g)];
+    expect(upstreams).toHaveLength(2);
+    for (const [, name] of upstreams)
       expect(nodes[name!].environment.KUMQUAT_TRUSTED_PROXIES).toBe(nginx.networks.default.ipv4_address);
     for (const node of Object.values<any>(nodes))
       expect(parseInt(node.stop_grace_period)).toBeGreaterThan(longestStop);

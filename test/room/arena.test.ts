@@ -40,7 +40,7 @@ const byTouch = (page) => async (direction) => {
   return () => touch('touchEnd');
 };
 
-describe.skipIf(!CHROMIUM)('the arena', () => {
+describe.skipIf(!CHROMIUM)('the arena', { tags: 'long' }, () => {
   test.each([
     ['in one process', ['examples/arena/main.ts']],
     ['on different gates', ['examples/launch-cluster.ts', 'arena']],

@@ -93,61 +93,69 @@ test.each([false, true])(
   },
 );
 
-test('when a backend is killed its players are told, its rooms leave the list, and matchmaking goes on', async () => {
-  const backbone = await startBackbone();
-  const backends = {
-    b1: await backbone.backend('b1', { rooms: true }),
-    b2: await backbone.backend('b2', { rooms: true }),
-  };
-  const gate = await backbone.gate('g');
-  const clients = await Promise.all(range(6).map(() => gate.connect()));
-  await expectMembers(clients[0], ['g', ...Object.keys(backends)]);
-  await expect.poll(() => codeOf(matchmaker(clients[0]).list('match'))).toBe('no error');
-  const errors = clients.map((client) => collect(client, 'error'));
-  const seated: any[] = [];
-  while (seated.length < 6 || new Set(seated.map(({ node }) => node)).size < 2) {
-    const room = await matchmaker(clients[seated.length % 6]).create('match');
-    seated.push({ room, node: await nodeOf(room) });
-  }
-  let listed: string[] = [];
-  void (async () => {
-    for await (const list of matchmaker(clients[0]).watch('match'))
-      listed = list.map(({ id }) => id).toSorted();
-  })().catch(() => {});
-  await expect.poll(() => listed).toHaveLength(seated.length);
+test(
+  'when a backend is killed its players are told, its rooms leave the list, and matchmaking goes on',
+  { tags: 'long', timeout: 60_000 },
+  async () => {
+    const backbone = await startBackbone();
+    const backends = {
+      b1: await backbone.backend('b1', { rooms: true }),
+      b2: await backbone.backend('b2', { rooms: true }),
+    };
+    const gate = await backbone.gate('g');
+    const clients = await Promise.all(range(6).map(() => gate.connect()));
+    await expectMembers(clients[0], ['g', ...Object.keys(backends)]);
+    await expect.poll(() => codeOf(matchmaker(clients[0]).list('match'))).toBe('no error');
+    const errors = clients.map((client) => collect(client, 'error'));
+    const seated: any[] = [];
+    while (seated.length < 6 || new Set(seated.map(({ node }) => node)).size < 2) {
+      const room = await matchmaker(clients[seated.length % 6]).create('match');
+      seated.push({ room, node: await nodeOf(room) });
+    }
+    let listed: string[] = [];
+    void (async () => {
+      for await (const list of matchmaker(clients[0]).watch('match'))
+        listed = list.map(({ id }) => id).toSorted();
+    })().catch(() => {});
+    await expect.poll(() => listed).toHaveLength(seated.length);
 
-  const [lost, kept] = ['b1', 'b2'].map((id) =>
-    seated.filter(({ node }) => node === id).map(({ room }) => room),
-  );
-  const ends = Promise.all(lost.map((room) => next(room, 'leave')));
-  backends.b1.signal('SIGKILL');
-  expect((await ends).map(({ code }) => code)).toEqual(lost.map(() => 'ROOM_LOST'));
-  await expect.poll(() => listed).toEqual(kept.map(({ id }) => id).toSorted());
-  for (const room of [...kept, await matchmaker(clients[1]).create('match')])
-    expect(await nodeOf(room)).toBe('b2');
-  expect(errors.flat()).toEqual([]);
-}, 60_000);
+    const [lost, kept] = ['b1', 'b2'].map((id) =>
+      seated.filter(({ node }) => node === id).map(({ room }) => room),
+    );
+    const ends = Promise.all(lost.map((room) => next(room, 'leave')));
+    backends.b1.signal('SIGKILL');
+    expect((await ends).map(({ code }) => code)).toEqual(lost.map(() => 'ROOM_LOST'));
+    await expect.poll(() => listed).toEqual(kept.map(({ id }) => id).toSorted());
+    for (const room of [...kept, await matchmaker(clients[1]).create('match')])
+      expect(await nodeOf(room)).toBe('b2');
+    expect(errors.flat()).toEqual([]);
+  },
+);
 
-test('after its gate is killed, a client logs in again and takes its seat back', async () => {
-  const backbone = await startBackbone();
-  await backbone.backend('b', { rooms: true });
-  const gates = [await backbone.gate('g1'), await backbone.gate('g2')];
-  const back = latch<any>();
-  const client = await dial(
-    gates.map(({ url }) => url),
-    {
-      async onSessionLost() {
-        await client.request('gate.login', { uid: 'ada' });
-        const [seat] = await lobby.seated('match');
-        back.open(await lobby.joinById('match', seat.id));
+test(
+  'after its gate is killed, a client logs in again and takes its seat back',
+  { tags: 'long', timeout: 60_000 },
+  async () => {
+    const backbone = await startBackbone();
+    await backbone.backend('b', { rooms: true });
+    const gates = [await backbone.gate('g1'), await backbone.gate('g2')];
+    const back = latch<any>();
+    const client = await dial(
+      gates.map(({ url }) => url),
+      {
+        async onSessionLost() {
+          await client.request('gate.login', { uid: 'ada' });
+          const [seat] = await lobby.seated('match');
+          back.open(await lobby.joinById('match', seat.id));
+        },
       },
-    },
-  );
-  const lobby = matchmaker(client);
-  await expectMembers(client, ['b', 'g1', 'g2']);
-  await client.request('gate.login', { uid: 'ada' });
-  const room = await lobby.create('match');
-  gates[0].signal('SIGKILL');
-  expect(await next(room, 'leave')).toMatchObject({ code: 'SESSION_LOST' });
-  expect(await back).toMatchObject({ id: room.id, playerId: room.playerId });
-}, 60_000);
+    );
+    const lobby = matchmaker(client);
+    await expectMembers(client, ['b', 'g1', 'g2']);
+    await client.request('gate.login', { uid: 'ada' });
+    const room = await lobby.create('match');
+    gates[0].signal('SIGKILL');
+    expect(await next(room, 'leave')).toMatchObject({ code: 'SESSION_LOST' });
+    expect(await back).toMatchObject({ id: room.id, playerId: room.playerId });
+  },
+);

@@ -248,72 +248,82 @@ test('matches are of neighbours, as far apart as the longest wait allows', () =>
   ).toEqual([[500, 505, 510]]);
 });
 
-test('1,000 joinOrCreate calls at once, over two gates and two backends, make exactly 250 full rooms', async () => {
-  let fullest = 0;
-  const { Table, contexts } = tableClass(
-    { capacity: 4 },
-    {
-      onCreate: () => new Promise((resolve) => setTimeout(resolve, 20)),
-      onJoin: (room) => void (fullest = Math.max(fullest, room.players.size)),
-    },
-  );
-  // With real loads, the spread would depend on which backend has reported last.
-  const { player, games } = await inCluster({ table: Table }, {}, {}, false, { load: () => 0 });
-  const clients: any[] = [];
-  for (const batch of range(10))
-    clients.push(...(await Promise.all(range(100).map((at) => player(`u${batch * 100 + at}`)))));
-  const handles = await Promise.all(clients.map(({ lobby }) => lobby.joinOrCreate('table')));
-
-  expect([fullest, contexts.map(({ players }) => players.size)]).toEqual([4, Array(250).fill(4)]);
-  const seats = contexts.flatMap((room) => [...room.players.values()].map(({ uid }) => `${uid} ${room.id}`));
-  expect(seats.toSorted()).toEqual(handles.map(({ id }, at) => `u${at} ${id}`).toSorted());
-  for (const game of games) {
-    expect(game.counts().rooms).toBeGreaterThan(50);
-    await expect.poll(() => game.counts().listings).toBe(250);
-  }
-}, 90_000);
-
-test('rooms, timers and listings return to zero after 10,000 matches', async () => {
-  const { Table, events } = tableClass(
-    { capacity: 2, tickMs: 50, keepSeatMs: 0, filterBy: ['pair'] },
-    {
-      onCreate(room) {
-        room.timers.every(10, () => {});
-        room.timers.after(3_600_000, () => {});
+test(
+  '1,000 joinOrCreate calls at once, over two gates and two backends, make exactly 250 full rooms',
+  { tags: 'long', timeout: 90_000 },
+  async () => {
+    let fullest = 0;
+    const { Table, contexts } = tableClass(
+      { capacity: 4 },
+      {
+        onCreate: () => new Promise((resolve) => setTimeout(resolve, 20)),
+        onJoin: (room) => void (fullest = Math.max(fullest, room.players.size)),
       },
-      run: (room) => room.close(),
-    },
-  );
-  const timers = new Set();
-  const clock = {
-    now: () => performance.timeOrigin + performance.now(),
-    setTimer(callback, delayMs) {
-      const timer = setTimeout(() => (timers.delete(timer), callback()), delayMs);
-      timers.add(timer);
-      return () => (timers.delete(timer), clearTimeout(timer));
-    },
-  };
-  const { player, games, hosts } = await inCluster({ table: Table }, {}, { clock });
-  const pairs = await Promise.all(
-    range(100).map(async (pair) => [await player(`a${pair}`), await player(`b${pair}`)]),
-  );
-  const timersBefore = timers.size;
-  await Promise.all(
-    pairs.map(async (clients, pair) => {
-      for (const match of range(100)) {
-        const filter = { pair: `${pair} ${match}` };
-        const both = await Promise.all(clients.map(({ lobby }) => lobby.joinOrCreate('table', { filter })));
-        if (match % 2) await both[0].request('run');
-        await Promise.all(both.map((room) => room.leave()));
-      }
-    }),
-  );
-  for (const game of games) await expect.poll(() => game.counts()).toEqual(NOTHING);
-  const count = (word) => events.filter((event) => event.startsWith(word)).length;
-  expect(['create', 'join', 'leave', 'dispose'].map(count)).toEqual([10_000, 20_000, 20_000, 10_000]);
-  // Beside those of the links and leases, each node's sweep may be running.
-  await expect.poll(() => timers.size).toBeLessThanOrEqual(timersBefore + hosts.length);
-}, 120_000);
+    );
+    // With real loads, the spread would depend on which backend has reported last.
+    const { player, games } = await inCluster({ table: Table }, {}, {}, false, { load: () => 0 });
+    const clients: any[] = [];
+    for (const batch of range(10))
+      clients.push(...(await Promise.all(range(100).map((at) => player(`u${batch * 100 + at}`)))));
+    const handles = await Promise.all(clients.map(({ lobby }) => lobby.joinOrCreate('table')));
+
+    expect([fullest, contexts.map(({ players }) => players.size)]).toEqual([4, Array(250).fill(4)]);
+    const seats = contexts.flatMap((room) =>
+      [...room.players.values()].map(({ uid }) => `${uid} ${room.id}`),
+    );
+    expect(seats.toSorted()).toEqual(handles.map(({ id }, at) => `u${at} ${id}`).toSorted());
+    for (const game of games) {
+      expect(game.counts().rooms).toBeGreaterThan(50);
+      await expect.poll(() => game.counts().listings).toBe(250);
+    }
+  },
+);
+
+test(
+  'rooms, timers and listings return to zero after 10,000 matches',
+  { tags: 'long', timeout: 240_000 },
+  async () => {
+    const { Table, events } = tableClass(
+      { capacity: 2, tickMs: 50, keepSeatMs: 0, filterBy: ['pair'] },
+      {
+        onCreate(room) {
+          room.timers.every(10, () => {});
+          room.timers.after(3_600_000, () => {});
+        },
+        run: (room) => room.close(),
+      },
+    );
+    const timers = new Set();
+    const clock = {
+      now: () => performance.timeOrigin + performance.now(),
+      setTimer(callback, delayMs) {
+        const timer = setTimeout(() => (timers.delete(timer), callback()), delayMs);
+        timers.add(timer);
+        return () => (timers.delete(timer), clearTimeout(timer));
+      },
+    };
+    const { player, games, hosts } = await inCluster({ table: Table }, {}, { clock });
+    const pairs = await Promise.all(
+      range(100).map(async (pair) => [await player(`a${pair}`), await player(`b${pair}`)]),
+    );
+    const timersBefore = timers.size;
+    await Promise.all(
+      pairs.map(async (clients, pair) => {
+        for (const match of range(100)) {
+          const filter = { pair: `${pair} ${match}` };
+          const both = await Promise.all(clients.map(({ lobby }) => lobby.joinOrCreate('table', { filter })));
+          if (match % 2) await both[0].request('run');
+          await Promise.all(both.map((room) => room.leave()));
+        }
+      }),
+    );
+    for (const game of games) await expect.poll(() => game.counts()).toEqual(NOTHING);
+    const count = (word) => events.filter((event) => event.startsWith(word)).length;
+    expect(['create', 'join', 'leave', 'dispose'].map(count)).toEqual([10_000, 20_000, 20_000, 10_000]);
+    // Beside those of the links and leases, each node's sweep may be running.
+    await expect.poll(() => timers.size).toBeLessThanOrEqual(timersBefore + hosts.length);
+  },
+);
 
 test('a queue keeps a player waiting for minutes, but not if its server says nothing', async () => {
   const sim = simulate();

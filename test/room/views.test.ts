@@ -4,7 +4,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { dialNode } from '../../client-js/node-socket.js';
 import { Card, Joker, Unit, boardClass } from '../support/board.js';
 import { seeded } from '../support/chaos-proxy.js';
-import { SETUPS, inCluster } from '../support/rooms.js';
+import { SETUPS, inCluster, oneProcess } from '../support/rooms.js';
 import { dial, range } from '../support/server.js';
 
 /** A transport that keeps all that it receives, and that the test can cut and keep down. */
@@ -108,6 +108,7 @@ const SEEDS = process.env.SEEDS ? range(Number(process.env.SEEDS)) : [1, 2];
 describe.each([...SETUPS, ['on nodes that are also gates', mixed]] as const)('state %s', (_where, start) => {
   test.each(SEEDS)(
     "equals each player's view of it, and what is hidden reaches no other socket (seed %i)",
+    { tags: start === oneProcess ? [] : 'long', timeout: 90_000 },
     async (seed) => {
       const complaints = [vi.spyOn(console, 'error'), vi.spyOn(console, 'warn')].map((spy) =>
         spy.mockClear(),
@@ -147,6 +148,7 @@ describe.each([...SETUPS, ['on nodes that are also gates', mixed]] as const)('st
         }
       }
 
+      let compared = 0;
       for (const _ of range(6)) {
         for (const _ of range(60)) {
           await context.invoke(() => (mutate(), live.onTurn()));
@@ -155,9 +157,12 @@ describe.each([...SETUPS, ['on nodes that are also gates', mixed]] as const)('st
             await new Promise((resolve) => (random() < 0.5 ? setTimeout(resolve, 4) : setImmediate(resolve)));
         }
         for (const user of users) user.wire.down = false;
-        for (const { room } of users.filter((user) => user.room))
+        for (const { room } of users.filter((user) => user.room)) {
           await expect.poll(() => room.state.toJSON()).toEqual(seenBy(context.players.get(room.playerId)));
+          compared++;
+        }
       }
+      expect(compared).toBeGreaterThan(6);
 
       const received = users.map(({ wire }) => secretsIn(Buffer.concat(wire.bytes).toString('latin1')));
       expect(received.flat().length).toBeGreaterThan(200);
@@ -166,6 +171,5 @@ describe.each([...SETUPS, ['on nodes that are also gates', mixed]] as const)('st
       );
       expect(complaints.flatMap((spy) => spy.mock.calls)).toEqual([]);
     },
-    90_000,
   );
 });

@@ -160,26 +160,30 @@ test('the round-trip time comes from the handshake, then from heartbeats', async
   await expect.poll(() => witness.opened[0].rttMs).toBe(40);
 });
 
-test('under steady broadcast to 1,000 members nobody times out, and each is serialized once', async () => {
-  const { app, port, witness } = await serve({ limits: { heartbeatMs: 1000 }, pushes: ['tick'] });
-  const clients: any[] = [];
-  while (clients.length < 1000)
-    clients.push(...(await Promise.all(range(50).map(() => dial(`tcp://127.0.0.1:${port}`)))));
-  const heard = clients.map((client) => collect(client, 'tick'));
-  const group = new Group();
-  for (const session of app.sessions) group.add(session);
-  const [toJSON, done] = [vi.fn(() => 'state'), latch()];
-  // Long enough for a client that is not heard to be closed.
-  app.timers.every(
-    100,
-    () => (group.broadcast('tick', { toJSON }), toJSON.mock.calls.length === 40 && done.open()),
-    { count: 40 },
-  );
-  await done;
-  await expect.poll(() => heard.every((ticks) => ticks.length === 40)).toBe(true);
-  expect(toJSON).toHaveBeenCalledTimes(40);
-  expect(witness.closed).toEqual([]);
-}, 90_000);
+test(
+  'under steady broadcast to 1,000 members nobody times out, and each is serialized once',
+  { tags: 'long', timeout: 90_000 },
+  async () => {
+    const { app, port, witness } = await serve({ limits: { heartbeatMs: 1000 }, pushes: ['tick'] });
+    const clients: any[] = [];
+    while (clients.length < 1000)
+      clients.push(...(await Promise.all(range(50).map(() => dial(`tcp://127.0.0.1:${port}`)))));
+    const heard = clients.map((client) => collect(client, 'tick'));
+    const group = new Group();
+    for (const session of app.sessions) group.add(session);
+    const [toJSON, done] = [vi.fn(() => 'state'), latch()];
+    // Long enough for a client that is not heard to be closed.
+    app.timers.every(
+      100,
+      () => (group.broadcast('tick', { toJSON }), toJSON.mock.calls.length === 40 && done.open()),
+      { count: 40 },
+    );
+    await done;
+    await expect.poll(() => heard.every((ticks) => ticks.length === 40)).toBe(true);
+    expect(toJSON).toHaveBeenCalledTimes(40);
+    expect(witness.closed).toEqual([]);
+  },
+);
 
 test('droppable pushes are skipped for a congested client alone, and reliable ones never', async () => {
   const { app, port } = await serve({ limits: { maxUnsentBytes: 64 * 1024 * 1024 } });

@@ -214,29 +214,34 @@ test('a group adds, removes, iterates, multicasts, and loses closed sessions', a
   expect(group.size).toBe(0);
 });
 
-test('after thousands of connect, bind and close cycles nothing is left', async () => {
-  setFlagsFromString('--expose-gc');
-  const [group, references] = [new Group(), [] as WeakRef<object>[]];
-  let runtime;
-  const { app, port, witness } = await serve({
-    handshake: (session) => void (references.push(new WeakRef(session)), group.add(session)),
-    plugins: [{ name: 'probe', start: (context) => (runtime = context.runtime) }],
-  });
-  const handles = () => process.getActiveResourcesInfo().filter((kind) => /TCP|Timeout/.test(kind)).length;
-  const before = handles();
-  await Promise.all(
-    range(10).map(async (lane) => {
-      for (const index of range(300)) {
-        const client = await connectClient(`${index % 2 ? 'tcp' : 'ws'}://127.0.0.1:${port}`);
-        await client.request('echo.login', { uid: `${lane}-${index}` });
-        await client.close();
-      }
-    }),
-  );
-  await expect.poll(() => witness.closed.length).toBe(3000);
-  witness.opened.length = 0;
-  await expect.poll(() => [app.sessions.size, group.size, runtime.timerWheel.size]).toEqual([0, 0, 0]);
-  await expect.poll(handles).toBeLessThanOrEqual(before + 1);
-  runInNewContext('gc')();
-  expect(references.filter((reference) => reference.deref())).toHaveLength(0);
-}, 90_000);
+test(
+  'after thousands of connect, bind and close cycles nothing is left',
+  { tags: 'long', timeout: 90_000 },
+  async () => {
+    setFlagsFromString('--expose-gc');
+    const [group, references] = [new Group(), [] as WeakRef<object>[]];
+    let runtime;
+    const { app, port, witness } = await serve({
+      handshake: (session) => void (references.push(new WeakRef(session)), group.add(session)),
+      plugins: [{ name: 'probe', start: (context) => (runtime = context.runtime) }],
+    });
+    const handles = () => process.getActiveResourcesInfo().filter((kind) => /TCP|Timeout/.test(kind)).length;
+    const before = handles();
+    await Promise.all(
+      range(10).map(async (lane) => {
+        for (const index of range(300)) {
+          const client = await connectClient(`${index % 2 ? 'tcp' : 'ws'}://127.0.0.1:${port}`);
+          await client.request('echo.login', { uid: `${lane}-${index}` });
+          await client.close();
+        }
+      }),
+    );
+    await expect.poll(() => witness.closed.length).toBe(3000);
+    witness.opened.length = 0;
+    await expect.poll(() => [app.sessions.size, group.size, runtime.timerWheel.size]).toEqual([0, 0, 0]);
+    await expect.poll(handles).toBeLessThanOrEqual(before + 1);
+    runInNewContext('gc')();
+    expect(references).toHaveLength(3000);
+    expect(references.filter((reference) => reference.deref())).toHaveLength(0);
+  },
+);

@@ -1,19 +1,60 @@
-import { execFileSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { X509Certificate, generateKeyPairSync, randomBytes, sign } from 'node:crypto';
+import { isIPv4 } from 'node:net';
 import { join } from 'node:path';
 import { scratch } from './processes.js';
-import { program } from './programs.js';
 
-export const OPENSSL = program('openssl');
+// Node can read certificates but not make them, so this writes the DER of RFC 5280 itself.
+const [INTEGER, BITS, OCTETS, OID, UTF8, SEQUENCE, SET] = [0x02, 0x03, 0x04, 0x06, 0x0c, 0x30, 0x31];
+const [UTC_TIME, DNS_NAME, IP_ADDRESS, VERSION, EXTENSIONS] = [0x17, 0x82, 0x87, 0xa0, 0xa3];
+const TRUE = Buffer.of(0x01, 1, 0xff);
+const DAY_MS = 86_400_000;
+
+function der(tag: number, ...parts: Uint8Array[]) {
+  const body = Buffer.concat(parts);
+  const { length } = body;
+  const size = length < 128 ? [length] : length < 256 ? [0x81, length] : [0x82, length >> 8, length & 255];
+  return Buffer.concat([Buffer.of(tag, ...size), body]);
+}
+
+const oid = (hex: string) => der(OID, Buffer.from(hex, 'hex'));
+const [COMMON_NAME, ALT_NAMES, BASIC_CONSTRAINTS] = [oid('550403'), oid('551d11'), oid('551d13')];
+const ECDSA_WITH_SHA256 = der(SEQUENCE, oid('2a8648ce3d040302'));
+const KUMQUAT = der(SEQUENCE, der(SET, der(SEQUENCE, COMMON_NAME, der(UTF8, Buffer.from('kumquat')))));
+
+const utcTime = (ms: number) =>
+  der(UTC_TIME, Buffer.from(`${new Date(ms).toISOString().replace(/\D/g, '').slice(2, 14)}Z`));
+
+function altName(text: string) {
+  const value = text.slice(text.indexOf(':') + 1);
+  if (text.startsWith('DNS:')) return der(DNS_NAME, Buffer.from(value));
+  if (isIPv4(value)) return der(IP_ADDRESS, Buffer.from(value.split('.').map(Number)));
+  if (value === '::1') return der(IP_ADDRESS, Buffer.alloc(15), Buffer.of(1));
+  throw new Error(`A test certificate can name a host, an IPv4 address or ::1, but not "${text}"`);
+}
 
 /** A self-signed certificate, which is its own authority. By default it is for loopback. */
 export function certificate(altNames = 'DNS:localhost,IP:127.0.0.1') {
-  const folder = scratch();
-  const [keyFile, certFile] = [join(folder, 'key.pem'), join(folder, 'cert.pem')];
-  const words = 'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2 -subj /CN=kumquat';
-  const names = ['-addext', `subjectAltName=${altNames}`];
-  execFileSync(OPENSSL!, [...words.split(' '), ...names, '-keyout', keyFile, '-out', certFile], {
-    stdio: 'ignore',
-  });
-  return { key: readFileSync(keyFile), cert: readFileSync(certFile), keyFile, certFile };
+  const { publicKey, privateKey } = generateKeyPairSync('ec', { namedCurve: 'prime256v1' });
+  const extensions = [
+    der(SEQUENCE, BASIC_CONSTRAINTS, TRUE, der(OCTETS, der(SEQUENCE, TRUE))),
+    der(SEQUENCE, ALT_NAMES, der(OCTETS, der(SEQUENCE, ...altNames.split(',').map(altName)))),
+  ];
+  const content = der(
+    SEQUENCE,
+    der(VERSION, der(INTEGER, Buffer.of(2))),
+    der(INTEGER, Buffer.of(1), randomBytes(8)),
+    ECDSA_WITH_SHA256,
+    KUMQUAT,
+    der(SEQUENCE, utcTime(Date.now() - DAY_MS), utcTime(Date.now() + 2 * DAY_MS)),
+    KUMQUAT,
+    publicKey.export({ type: 'spki', format: 'der' }),
+    der(EXTENSIONS, der(SEQUENCE, ...extensions)),
+  );
+  const signature = der(BITS, Buffer.of(0), sign('sha256', content, privateKey));
+  const key = Buffer.from(privateKey.export({ type: 'pkcs8', format: 'pem' }));
+  const cert = Buffer.from(
+    new X509Certificate(der(SEQUENCE, content, ECDSA_WITH_SHA256, signature)).toString(),
+  );
+  const folder = scratch({ 'key.pem': key, 'cert.pem': cert });
+  return { key, cert, keyFile: join(folder, 'key.pem'), certFile: join(folder, 'cert.pem') };
 }

@@ -11,7 +11,7 @@ import fastify from 'fastify';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { admitsOrigin } from '../../src/transport/http/allowed-origins.js';
-import { OPENSSL, certificate } from '../support/certificate.js';
+import { certificate } from '../support/certificate.js';
 import { scratch } from '../support/processes.js';
 import { ACK, RawPeer, hello, rawSocket, request } from '../support/raw-client.js';
 import { dial, latch, next, range, serve, turn } from '../support/server.js';
@@ -218,7 +218,7 @@ describe("the client's address", () => {
     ).toBe('203.0.113.7');
   });
 
-  test.skipIf(!OPENSSL)('comes from a PROXY header before TLS', async () => {
+  test('comes from a PROXY header before TLS', async () => {
     const { key, cert } = certificate();
     const { port } = await serve({}, { trustedProxies, proxyProtocol: true, tls: { key, cert } });
     const socket = connectTcp(port, '127.0.0.1');
@@ -247,7 +247,7 @@ describe("the client's address", () => {
   });
 });
 
-test.skipIf(!OPENSSL)('TLS carries TCP and WebSocket, and refuses plain clients', async () => {
+test('TLS carries TCP and WebSocket, and refuses plain clients', async () => {
   const { key, cert } = certificate();
   const { app, port, url } = await serve({}, { tls: { key, cert } });
   const secure: boolean[] = [];
@@ -333,29 +333,26 @@ test("a user's own transport carries a client with its own dial", async () => {
   expect([(await closed).code, steps]).toEqual(['SHUTDOWN', ['drain', 'stop']]);
 });
 
-test.skipIf(!OPENSSL)(
-  'over TLS a kept connection takes chunked bodies back to back, and none may renegotiate',
-  async () => {
-    const { key, cert } = certificate();
-    const onRequest = async (incoming, response) => response.end(await text(incoming));
-    const { port } = await serve({}, { tls: { key, cert }, onRequest });
-    const agent = new Agent({ keepAlive: true, maxSockets: 1, ca: cert });
-    onTestFinished(() => agent.destroy());
-    for (let sent = 0; sent < 100; sent++) {
-      const outgoing = requestTls({ host: '127.0.0.1', port, method: 'POST', agent });
-      outgoing.write('a');
-      expect(await text((await once(outgoing.end('b'), 'response'))[0])).toBe('ab');
-    }
+test('over TLS a kept connection takes chunked bodies back to back, and none may renegotiate', async () => {
+  const { key, cert } = certificate();
+  const onRequest = async (incoming, response) => response.end(await text(incoming));
+  const { port } = await serve({}, { tls: { key, cert }, onRequest });
+  const agent = new Agent({ keepAlive: true, maxSockets: 1, ca: cert });
+  onTestFinished(() => agent.destroy());
+  for (let sent = 0; sent < 100; sent++) {
+    const outgoing = requestTls({ host: '127.0.0.1', port, method: 'POST', agent });
+    outgoing.write('a');
+    expect(await text((await once(outgoing.end('b'), 'response'))[0])).toBe('ab');
+  }
 
-    const socket = connectTls({ host: '127.0.0.1', port, ca: cert, maxVersion: 'TLSv1.2' }).on(
-      'error',
-      () => {},
-    );
-    await once(socket.resume(), 'secureConnect');
-    let renegotiated = 0;
-    const again = (): boolean => socket.renegotiate({}, (error) => error || (renegotiated++, again()))!;
-    again();
-    await new Promise((resolve) => socket.on('close', resolve));
-    expect(renegotiated).toBeLessThan(2);
-  },
-);
+  const socket = connectTls({ host: '127.0.0.1', port, ca: cert, maxVersion: 'TLSv1.2' }).on(
+    'error',
+    () => {},
+  );
+  await once(socket.resume(), 'secureConnect');
+  let renegotiated = 0;
+  const again = (): boolean => socket.renegotiate({}, (error) => error || (renegotiated++, again()))!;
+  again();
+  await new Promise((resolve) => socket.on('close', resolve));
+  expect(renegotiated).toBeLessThan(2);
+});

@@ -8,10 +8,11 @@ import { connect as connectTls } from 'node:tls';
 import { ops } from 'kumquat/ops';
 import { serveInTurn } from 'kumquat/plugin';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { OPENSSL, certificate } from '../support/certificate.js';
+import { certificate } from '../support/certificate.js';
 import { dial, latch, range, serve, turn } from '../support/server.js';
 
-const NODE_CAN_DECLINE = 'shouldUpgradeCallback' in createServer();
+// On Node 26 these tests always run, so that they cannot come to be skipped on every version.
+const NODE_CAN_DECLINE = 'shouldUpgradeCallback' in createServer() || parseInt(process.versions.node) >= 26;
 const CHUNKED = 'Transfer-Encoding: chunked';
 const head = (line: string, ...headers: string[]) =>
   [`${line} HTTP/1.1`, 'Host: localhost', ...headers, '\r\n'].join('\r\n');
@@ -93,9 +94,9 @@ async function pluginPort() {
   return { port: await listening(server) };
 }
 
-const overTls = (name: string, start) => (OPENSSL ? [[`${name} over TLS`, () => start(certificate())]] : []);
-const SHARED = [['the shared port', sharedPort], ...overTls('the shared port', sharedPort)];
-const ATTACHED = [['an attached server', attached], ...overTls('an attached server', attached)];
+const overTls = (name: string, start) => [`${name} over TLS`, () => start(certificate())];
+const SHARED = [['the shared port', sharedPort], overTls('the shared port', sharedPort)];
+const ATTACHED = [['an attached server', attached], overTls('an attached server', attached)];
 
 // An error that nothing hears fails the run.
 test.each([...SHARED, ...ATTACHED, ['the ops port', opsPort], ["a plugin's port", pluginPort]])(
