@@ -60,7 +60,7 @@ async function machineWithOnePackage() {
   return {
     bin: join(cache, 'kumquat-tests/bin'),
     traces: () => readdirSync(join(folder, 'traces')),
-    setUp(debian: string, CI: string) {
+    setUp: (debian: string, CI: string) => {
       const source = `
         import { checkPrograms, installPrograms } from './test/support/install-programs.ts';
         import { PROGRAMS } from './test/support/programs.ts';

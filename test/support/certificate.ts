@@ -5,7 +5,7 @@ import { scratch } from './processes.js';
 
 // Node can read certificates but not make them, so this writes the DER of RFC 5280 itself.
 const [INTEGER, BITS, OCTETS, OID, UTF8, SEQUENCE, SET] = [0x02, 0x03, 0x04, 0x06, 0x0c, 0x30, 0x31];
-const [UTC_TIME, DNS_NAME, IP_ADDRESS, VERSION, EXTENSIONS] = [0x17, 0x82, 0x87, 0xa0, 0xa3];
+const [UTC_TIME, KEY_ID, DNS_NAME, IP_ADDRESS, VERSION, EXTENSIONS] = [0x17, 0x80, 0x82, 0x87, 0xa0, 0xa3];
 const TRUE = Buffer.of(0x01, 1, 0xff);
 const DAY_MS = 86_400_000;
 
@@ -18,6 +18,7 @@ function der(tag: number, ...parts: Uint8Array[]) {
 
 const oid = (hex: string) => der(OID, Buffer.from(hex, 'hex'));
 const [COMMON_NAME, ALT_NAMES, BASIC_CONSTRAINTS] = [oid('550403'), oid('551d11'), oid('551d13')];
+const [SUBJECT_KEY_ID, AUTHORITY_KEY_ID] = [oid('551d0e'), oid('551d23')];
 const ECDSA_WITH_SHA256 = der(SEQUENCE, oid('2a8648ce3d040302'));
 const KUMQUAT = der(SEQUENCE, der(SET, der(SEQUENCE, COMMON_NAME, der(UTF8, Buffer.from('kumquat')))));
 
@@ -35,7 +36,11 @@ function altName(text: string) {
 /** A self-signed certificate, which is its own authority. By default it is for loopback. */
 export function certificate(altNames = 'DNS:localhost,IP:127.0.0.1') {
   const { publicKey, privateKey } = generateKeyPairSync('ec', { namedCurve: 'prime256v1' });
+  // All have one name, so a client that trusts several tells them apart by this.
+  const keyId = randomBytes(20);
   const extensions = [
+    der(SEQUENCE, SUBJECT_KEY_ID, der(OCTETS, der(OCTETS, keyId))),
+    der(SEQUENCE, AUTHORITY_KEY_ID, der(OCTETS, der(SEQUENCE, der(KEY_ID, keyId)))),
     der(SEQUENCE, BASIC_CONSTRAINTS, TRUE, der(OCTETS, der(SEQUENCE, TRUE))),
     der(SEQUENCE, ALT_NAMES, der(OCTETS, der(SEQUENCE, ...altNames.split(',').map(altName)))),
   ];
