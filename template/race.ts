@@ -35,6 +35,7 @@ export class Race {
     player.view.add(runner);
   }
 
+  /** This also runs at a deploy. To punish quitters, add the parameter `reason` and check its code. */
   onLeave(player: Player) {
     this.state.runners.delete(player.id);
   }

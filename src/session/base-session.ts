@@ -4,7 +4,7 @@ import { Mailbox } from '../runtime/mailbox.js';
 import { WorkCount, handled } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Call, Respondable, SessionCall } from './call.js';
-import type { BufferBudget } from './memory/buffer-budget.js';
+import type { BufferBudget, BufferHolder } from './memory/buffer-budget.js';
 import type { SerializedMessage } from './output/serialized-message.js';
 import { WaitingOutput, type OutputOwner } from './output/waiting-output.js';
 import type { ClientInfo, DataFields, PushOptions, Session } from './session.js';
@@ -28,7 +28,6 @@ export interface Composer {
 export interface SessionHost {
   readonly runtime: Runtime;
   readonly composer: Composer;
-  readonly budget?: BufferBudget;
 }
 
 /** Something that holds sessions and lets go of those that close. */
@@ -91,7 +90,8 @@ export abstract class BaseSession implements Session {
   #watchers: Set<SessionWatcher> | undefined;
   #invocations = 0;
   #transmitting = false;
-  protected waiting: WaitingOutput | undefined;
+  /** Its members for the budget are not for subclasses. */
+  protected waiting: Omit<WaitingOutput, keyof BufferHolder> | undefined;
 
   constructor(
     readonly host: SessionHost,
@@ -271,7 +271,9 @@ export abstract class BaseSession implements Session {
       onEmpty: () => (this.waiting = undefined),
       '~onEvicted': (message) => this['~onEvicted'](message),
     };
-    return (this.waiting = new WaitingOutput(this.host.runtime.limits, owner, this.host.budget));
+    // A plugin's own host may have no budget.
+    const { runtime, budget } = this.host as SessionHost & { readonly budget?: BufferBudget };
+    return (this.waiting = new WaitingOutput(runtime.limits, owner, budget));
   }
 
   watch(watcher: SessionWatcher): void {

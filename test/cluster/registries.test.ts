@@ -105,7 +105,7 @@ for (const start of [embedded, etcd]) {
 }
 
 test(
-  'after a quick restart of the keeper, nodes keep the keys that they hold',
+  'after a quick restart of the registry server, nodes keep the keys that they hold',
   { tags: 'long' },
   async () => {
     const { first, keep, join } = await embedded(4000);

@@ -5,6 +5,8 @@ import { matchmaker } from 'kumquat/client/room';
 import { schemaSync } from 'kumquat/client/schema';
 import { Room, rooms } from 'kumquat/room';
 import { simulate } from 'kumquat/testing';
+// Loaded ahead: a start that takes over a second of real time moves the simulation's clock, and the records have times.
+import '../../src/room/state/schema-sync.js';
 
 const clusters = new WeakMap();
 const finder = { name: 'finder', start: ({ app, plugins }) => clusters.set(app, plugins[0]) };

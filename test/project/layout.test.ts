@@ -8,7 +8,8 @@ const read = (file) => readFileSync(join(ROOT, file), 'utf8');
 /** From the top down. */
 const LAYERS = [...read('docs/architecture.md').matchAll(/^\| `(src\/\w+)`/gm)].map(([, folder]) => folder);
 const PLUGINS = ['src/ops', 'src/room', 'src/cluster'];
-const FOR_PLUGINS = /^src\/(app\/(index|plugin\/(index|internal-core))|codec\/.*|runtime\/.*|(room|cluster)\/index)\.js$/;
+const FOR_PLUGINS =
+  /^src\/(app\/(index|plugin\/(index|internal-core))|codec\/.*|runtime\/.*|(room|cluster)\/index)\.js$/;
 /** These play a client's part. */
 const CLIENTS = /^src\/(cli|testing|ops\/inspector)\//;
 
@@ -38,17 +39,15 @@ test('imports follow the layers', () => {
 });
 
 test('the codec imports nothing but itself', () => {
-  expect(imports.filter(([file, name]) => file.startsWith('src/codec') && !name.startsWith('.'))).toEqual(
-    [],
-  );
+  expect(imports.filter(([file, name]) => file.startsWith('src/codec') && !name.startsWith('.'))).toEqual([]);
 });
 
 test.each([
   ['src/session/group.ts', 'src/app/app.js'],
   ['src/app/app.ts', 'src/cluster/index.js'],
-  ['src/room/seat.ts', 'src/session/base-session.js'],
-  ['src/ops/ops.ts', 'src/cluster/mesh.js'],
-  ['src/cluster/mesh.ts', 'client-js/index.js'],
+  ['src/room/rooms.ts', 'src/session/base-session.js'],
+  ['src/ops/ops.ts', 'src/cluster/cluster-node.js'],
+  ['src/cluster/cluster-node.ts', 'client-js/index.js'],
   ['src/unlisted/file.ts', 'src/codec/index.js'],
   ['src/cli/main.ts', 'test/support/server.js'],
   ['client-js/client.ts', 'src/runtime/clock.js'],

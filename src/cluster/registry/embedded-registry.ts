@@ -3,28 +3,28 @@ import { messageOf } from '../../codec/errors.js';
 import * as rules from '../../runtime/option-checks.js';
 import { ignore } from '../../runtime/promises.js';
 import { anAddress, splitAddress } from '../address.js';
+import { GrpcEndpoint } from '../grpc/grpc-endpoint.js';
 import { readTextField } from '../link/frame-writer.js';
-import { GrpcEndpoint } from '../link/grpc-endpoint.js';
 import { Link } from '../link/link.js';
 import {
-  Keeper,
   REGISTRY_FRAME,
+  RegistryServer,
   sendJson,
-  type KeeperMessage,
-  type Question,
+  type RegistryMessage,
+  type RegistryRequest,
   type Renewal,
-} from './keeper.js';
-import { Pause } from './pause.js';
-import { registryAway, type Membership, type Registry } from './registry.js';
+} from './registry-server.js';
+import { registryUnavailable, type Membership, type Registry } from './registry.js';
+import { RenewalLoop } from './renewal-loop.js';
 
 export interface EmbeddedRegistryOptions {
   /** Where the registry is. Default `127.0.0.1:3260`. */
   address?: string;
   /** This node keeps the registry. Exactly one does. Default false. */
   keep?: boolean;
-  /** The interface that the keeper listens on, such as `0.0.0.0` in a container. Default: the host of `address`. */
+  /** The interface that the registry listens on, such as `0.0.0.0` in a container. Default: the host of `address`. */
   host?: string;
-  /** On the keeper: how long a dead node's keys stay taken, and none is granted after a start. Default 5 s. */
+  /** With `keep`: how long a dead node's keys stay taken, and none is granted after a start. Default 5 s. */
   leaseMs?: number;
 }
 
@@ -34,7 +34,6 @@ const RULES: rules.Rules<EmbeddedRegistryOptions> = {
   host: rules.aString,
   leaseMs: rules.aDuration,
 };
-const RETRY_MS = 200;
 const RENEWALS_PER_LEASE = 5;
 
 /** A registry that one of the nodes keeps, so there is no server to install. Needs `@grpc/grpc-js`. */
@@ -43,22 +42,21 @@ export function embeddedRegistry(options: EmbeddedRegistryOptions = {}): Registr
   return new EmbeddedRegistry(options);
 }
 
-class Refusal extends Error {}
+class RegistrationRefused extends Error {}
 
 class EmbeddedRegistry implements Registry {
   readonly #address: string;
-  /** What this node holds in `#term`, to tell a keeper that has restarted. */
+  /** What this node holds in `#term`, to tell the server if that restarts. */
   readonly #held = new Map<string, number>();
   readonly #waiting = new Map<number, { resolve(answer: unknown): void; reject(error: Error): void }>();
   #membership!: Membership;
   #endpoint: GrpcEndpoint | undefined;
-  #keeper: Keeper | undefined;
+  #server: RegistryServer | undefined;
   #link: Link | undefined;
-  #pause: Pause | undefined;
+  readonly #loop = new RenewalLoop();
   #term = -1;
   #lastId = 0;
   #lastFence: number | undefined;
-  #stopped = false;
 
   constructor(private readonly options: EmbeddedRegistryOptions) {
     this.#address = options.address ?? '127.0.0.1:3260';
@@ -67,23 +65,27 @@ class EmbeddedRegistry implements Registry {
   async start(membership: Membership): Promise<void> {
     const { settings } = (this.#membership = membership);
     this.#endpoint = await GrpcEndpoint.create(settings);
-    this.#pause = new Pause(settings.runtime.clock);
     if (this.options.keep) {
       const { host, port } = splitAddress(this.#address)!;
-      const keeper = (this.#keeper = new Keeper(settings, this.options.leaseMs ?? 5000));
-      await this.#endpoint.listen(this.options.host ?? host, port, (wire) => keeper.accept(wire));
+      const server = (this.#server = new RegistryServer(settings, this.options.leaseMs ?? 5000));
+      await this.#endpoint.listen(this.options.host ?? host, port, (wire) => server.accept(wire));
     }
-    await new Promise<void>((resolve, reject) => void this.#run(resolve, reject));
+    const onFailed = (cause: unknown): Error | undefined => {
+      const text = `Cannot register at ${this.#address}: ${messageOf(cause)}`;
+      if (!this.#loop.stopped) settings.runtime.log.limited('warn', 'registry', {}, text);
+      return cause instanceof RegistrationRefused ? new Error(text) : undefined;
+    };
+    await this.#loop.start(settings.runtime.clock, () => this.#renew(), onFailed);
   }
 
   async claim(name: string): Promise<Grant> {
     const { lease } = this.#membership;
     const { term } = lease;
-    if (!lease.valid || !this.#link?.opened) throw registryAway();
+    if (!lease.valid || !this.#link?.opened) throw registryUnavailable();
     const grant = await this.#ask<Grant | undefined>({ ask: 'claim', name }).catch((cause: unknown) => {
-      throw registryAway(cause);
+      throw registryUnavailable(cause);
     });
-    if (!grant || lease.currentTerm() !== term) throw registryAway();
+    if (!grant || lease.currentTerm() !== term) throw registryUnavailable();
     if ('owner' in grant) return grant;
     this.#held.set(name, grant.fence);
     this.#lastFence = Math.max(this.#lastFence ?? 0, grant.fence);
@@ -96,29 +98,11 @@ class EmbeddedRegistry implements Registry {
   }
 
   async stop(): Promise<void> {
-    this.#stopped = true;
-    this.#pause?.interrupt();
+    this.#loop.stop();
     if (this.#link?.opened) await this.#ask({ ask: 'leave' }).catch(ignore);
     this.#link?.close('this node is stopping');
-    await this.#keeper?.stop();
+    await this.#server?.stop();
     await this.#endpoint?.stop();
-  }
-
-  async #run(onRegistered: () => void, onRefused: (error: Error) => void): Promise<void> {
-    const { log } = this.#membership.settings.runtime;
-    while (!this.#stopped) {
-      let delayMs = RETRY_MS;
-      try {
-        delayMs = await this.#renew();
-        if (delayMs > 0) onRegistered();
-      } catch (error) {
-        const text = `Cannot register at ${this.#address}: ${messageOf(error)}`;
-        if (error instanceof Refusal) onRefused(new Error(text));
-        if (!this.#stopped) log.limited('warn', 'registry', {}, text);
-      }
-      await this.#pause!.wait(delayMs);
-    }
-    onRefused(new Error('The node stopped before it had registered'));
   }
 
   /** Resolves to the time until the next renewal. */
@@ -137,7 +121,7 @@ class EmbeddedRegistry implements Registry {
       lastFence: known ? undefined : this.#lastFence,
     });
     if (!kept) lease.lose();
-    return !this.#stopped && lease.confirm(term, sentAt, leaseMs) ? leaseMs / RENEWALS_PER_LEASE : 0;
+    return !this.#loop.stopped && lease.confirm(term, sentAt, leaseMs) ? leaseMs / RENEWALS_PER_LEASE : 0;
   }
 
   #connect(): Link {
@@ -150,7 +134,7 @@ class EmbeddedRegistry implements Registry {
         onOpen: ignore,
         onFrame: (type, reader) => {
           if (type !== REGISTRY_FRAME) return;
-          const message = JSON.parse(readTextField(reader)) as KeeperMessage;
+          const message = JSON.parse(readTextField(reader)) as RegistryMessage;
           if ('records' in message) return this.#membership.onRecords(message.records);
           this.#waiting.get(message.id)?.resolve(message.answer);
           this.#waiting.delete(message.id);
@@ -158,9 +142,9 @@ class EmbeddedRegistry implements Registry {
         onClose: (cause, refused) => {
           this.#link = undefined;
           for (const waiter of this.#waiting.values())
-            waiter.reject(refused ? new Refusal(cause) : new Error(cause));
+            waiter.reject(refused ? new RegistrationRefused(cause) : new Error(cause));
           this.#waiting.clear();
-          if (link.opened) this.#pause!.interrupt();
+          if (link.opened) this.#loop.wake();
         },
       },
       (events) => this.#endpoint!.dial(this.#address, events),
@@ -169,10 +153,10 @@ class EmbeddedRegistry implements Registry {
   }
 
   /** The link's keepalive bounds the wait. */
-  #ask<Answer>(question: Question): Promise<Answer> {
+  #ask<Answer>(request: RegistryRequest): Promise<Answer> {
     return new Promise((resolve, reject) => {
-      if (!this.#link) throw registryAway();
-      sendJson(this.#link, { id: ++this.#lastId, ...question });
+      if (!this.#link) throw registryUnavailable();
+      sendJson(this.#link, { id: ++this.#lastId, ...request });
       this.#waiting.set(this.#lastId, { resolve, reject });
     });
   }
