@@ -10,7 +10,7 @@ const LONG_FILES = [
   'test/cluster/{embedded,etcd}-{grpc,nats}.test.ts',
   'test/cluster/{examples,faults,nats-lame-duck}.test.ts',
   'test/interop/pinus-server.test.ts',
-  'test/project/{benchmark,package,*tutorial*,*walk-through*}.test.ts',
+  'test/project/{benchmark,package,deploy-walk-through}.test.ts',
   'test/resume/load.test.ts',
 ];
 
