@@ -19,7 +19,7 @@ test('the log says why a resume was refused, and the client cannot tell a wrong 
   expect(wrongToken.error.code).toBe('SESSION_LOST');
   expect(refusals(logs)).toEqual([
     'Refused to resume a session: the token or the count of packets is wrong',
-    'Refused to resume a session: no gate has a session with this id and token. Its resume window may have passed',
+    'Refused to resume a session: no gate has a session that fits this id, token and packet count. Its resume window may have passed',
     'Refused to resume a session: it had ended with KICKED',
   ]);
 });

@@ -21,7 +21,8 @@ export function describeRefusedResume({ code, message, metadata, cause }: GameEr
   if (metadata?.ended) why = `it had ended with ${code}`;
   else if (typeof cause === 'string') why = cause;
   else if (message === sessionLost().message)
-    why = 'no gate has a session with this id and token. Its resume window may have passed';
+    why =
+      'no gate has a session that fits this id, token and packet count. Its resume window may have passed';
   return `Refused to resume a session: ${why}`;
 }
 
