@@ -49,6 +49,18 @@ test('plugins reach no internals but those on record', () => {
   expect(stale, 'plugin-internals.txt has these, but plugins reach nothing of that name').toEqual([]);
 });
 
+test('the other entry points lead to no class that is neither exported nor on record', () => {
+  const exported = new Set([...entries.values()].flatMap(exportedTypes).map(([, type]) => type));
+  const recorded = readRecord('plugin-internals.txt');
+  const unknown = [...walk(entries)].filter(
+    ([name, { type }]) => type.isClass?.() && !exported.has(type) && !recorded.has(name),
+  );
+  expect(
+    unknown.map(([name, { way }]) => `${name}, by way of ${way}`),
+    'Programs can now reach these, so every later release would have to keep them. Expose an interface instead',
+  ).toEqual(['JoinedRoom, by way of kumquat/client/room:RoomHandle']);
+});
+
 test.each(readdirSync(join(HERE, 'released')))('programs still reach all that released/%s has', (file) => {
   const record = readRecord(`released/${file}`);
   const lost = new Set<string>();
