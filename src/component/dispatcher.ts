@@ -18,7 +18,7 @@ import type { RunningServices } from './service.js';
 const MAX_DEFLATE_RATIO = 1032;
 /** What a body may keep alive beyond itself: less than its connection takes. */
 const SLACK_BYTES = 8192;
-/** Most calls have ended by then, and their bodies cost no copy. */
+/** How long a call may keep more than that alive. Most have ended by then, so their bodies are never copied. */
 const COPY_AFTER_MS = 100;
 
 /** What a dispatcher needs to know of other nodes. */
@@ -49,6 +49,7 @@ export class Dispatcher implements CallOwner, Sleeper {
     private readonly network: () => RemoteHandlers,
   ) {}
 
+  /** Byte hooks and inflating happen only here, on the gate. A forwarded call starts at `admit` or `create`. */
   receive(session: ClientSession, incoming: Incoming): void {
     if (!this.container.handlers.has(incoming.route)) splitRoute(incoming);
     const queue = this.#hookQueues.size > 0 ? this.#hookQueues.get(session) : undefined;
@@ -163,6 +164,7 @@ export class Dispatcher implements CallOwner, Sleeper {
     if (call.endpoint.ordering === 'none') call.start();
     else call.session.mailbox.post(call);
     call.enlist();
+    // Only now is it known whether the call has ended at once, or will keep its body for a while.
     const { session, incoming } = call;
     if (session.calls.length === 0 || incoming.body.buffer.byteLength <= incoming.body.length + SLACK_BYTES)
       return;
@@ -202,11 +204,11 @@ export class Dispatcher implements CallOwner, Sleeper {
  * has unfinished, the less it may keep.
  */
 function unpinned(body: Uint8Array, unfinished: number): Uint8Array {
-  const pins =
+  const keepsTooMuch =
     unfinished === 0
       ? body.byteOffset > 64 * 1024
       : body.buffer.byteLength > body.length + (unfinished < 16 ? SLACK_BYTES : 0);
-  return pins ? ownCopy(body) : body;
+  return keepsTooMuch ? ownCopy(body) : body;
 }
 
 function inflate(session: ClientSession, body: Uint8Array): Uint8Array {

@@ -187,7 +187,10 @@ export class OutboundPipeline implements Composer {
     message.isJson = typeof payload === 'string';
   }
 
-  /** On the gate: runs the byte hooks, then frames and writes a message. A reply that a hook refuses is replaced by the hook's error. */
+  /**
+   * On the gate: runs the byte hooks, then frames and writes a message. A reply that a hook refuses is replaced by the
+   * hook's error.
+   */
   '~deliver'(session: ClientSession, message: SerializedMessage): Promise<void> | undefined {
     const { dialect } = session;
     try {

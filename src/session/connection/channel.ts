@@ -213,7 +213,8 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   }
 
   async #settle(): Promise<void> {
-    // `onSessionOpened` is not waited for: it holds a slot in `SessionSlots`, where new sessions wait and are not refused.
+    // `onSessionOpened` is not waited for: it holds a slot in `SessionSlots`. New sessions may wait for that slot,
+    // whereas at the limit on connections they are refused at once.
     while (this.#session && this.#session.work.size > (this.#session['~openings'] ?? 0))
       await this.#session.work.idle();
     this.#session = undefined;

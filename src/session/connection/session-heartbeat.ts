@@ -15,7 +15,7 @@ const ASK_INTERVAL_MS = 100;
 /** The last request for an acknowledgement. */
 interface AckRequest {
   readonly at: number;
-  /** The next echo answers it. That comes from behind a crowd of output, so it times no round trip. */
+  /** The next echo answers it. That echo is delayed by a backlog of output, so it is not used for `rttMs`. */
   echoDue: boolean;
   /** The echo and the acknowledgement. */
   answersDue: number;
