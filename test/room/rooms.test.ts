@@ -403,3 +403,11 @@ test('mistakes in a room are named before anything runs', () => {
   expect(typeOf({}, on('play', Handler({ ordering: 'none' })))).toThrow('cannot have option "ordering"');
   expect(typeOf({}, on('onJoin', Handler()))).toThrow('is a hook');
 });
+
+test('a game can keep fields of its own on a player', async () => {
+  const onJoin = (_room, player) => void Object.assign(player, { suspended: true, seats: 2 });
+  const { Table } = tableClass({}, { onJoin, run: (_room, player) => player.push('onPing', 1) });
+  const room = await (await (await oneProcess({ table: Table })).player()).lobby.create('table');
+  const [, pushed] = await Promise.all([room.request('run'), next(room, 'onPing')]);
+  expect(pushed).toBe(1);
+});

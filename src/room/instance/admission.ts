@@ -98,7 +98,7 @@ export async function enterRoom(
 }
 
 function expectNotSeated(seat: Seat | undefined, { sessionId, unlessPresent }: Joiner): void {
-  if (seat?.session.id === sessionId && !seat.session.closeReason && !seat.suspended)
+  if (seat?.session.id === sessionId && !seat.session.closeReason && !seat.returnCancelled)
     throw new JoinRefusal('ALREADY_IN_ROOM', 'This session is in the room already');
   if (unlessPresent && seat?.connected) throw inAnotherSession();
 }

@@ -62,7 +62,7 @@ export class RoomCallRouter {
 
   leave(message: unknown, call: ClientCall): Promise<void> | void {
     const [room, seat] = this.#expectPlayer(call);
-    if (isRecord(message) && message.keepSeat === true) return room.seats.suspend(seat);
+    if (isRecord(message) && message.keepSeat === true) return room.seats.cancelReturn(seat);
     room.seats.vacate(seat, LEFT);
     room.onChanged();
     return room.seats.callOnLeave(seat, LEFT);
@@ -80,7 +80,7 @@ export class RoomCallRouter {
 
   #seatIn(room: RoomInstance, { session }: ClientCall): Seat | undefined {
     const seat = room.seats.ofSession(session.id);
-    return seat?.session === session && !seat.suspended ? seat : undefined;
+    return seat?.session === session && !seat.returnCancelled ? seat : undefined;
   }
 
   #expectPlayer(call: ClientCall): [RoomInstance, Seat] {

@@ -38,7 +38,10 @@ export interface SeatsOwner {
   onChanged(): void;
 }
 
-/** The `Player` that the game sees. It outlives a session if the user comes back in a new one. */
+/**
+ * The `Player` that the game sees. It outlives a session if the user comes back in a new one.
+ * A game may put its own fields on a player, so a new field here is `#private` or has a name that no game would choose.
+ */
 export class Seat implements Player {
   readonly uid: string;
   /** The client has a snapshot, and is sent patches. */
@@ -48,40 +51,42 @@ export class Seat implements Player {
   reportQueued = false;
   left = false;
   /** The client cancelled its return to the seat, so the seat is kept as if the session had ended. */
-  suspended = false;
+  returnCancelled = false;
   /** Cancels the timer that frees the seat after `keepSeatMs`. */
   cancelExpiry: () => void = ignore;
+  readonly #seats: Seats;
   #view: View | undefined;
 
   constructor(
-    private readonly seats: Seats,
+    seats: Seats,
     readonly id: string,
     public session: BaseSession,
   ) {
+    this.#seats = seats;
     this.uid = session.uid;
   }
 
   get connected(): boolean {
-    return !this.left && !this.suspended && this.session.connected && !this.session.closeReason;
+    return !this.left && !this.returnCancelled && this.session.connected && !this.session.closeReason;
   }
 
   get view(): View {
-    return (this.#view ??= this.seats.room.createView());
+    return (this.#view ??= this.#seats.room.createView());
   }
 
   push(route: string, body: unknown, options?: PushOptions): void {
     if (this.left) return;
     const message = this.session.host.composer.push(route, body, this.session, options);
-    message.address = this.seats.room.id;
+    message.address = this.#seats.room.id;
     this.send(message);
   }
 
   kick(reason = 'Kicked from the room'): void {
-    this.seats.remove(this, { code: 'KICKED', message: toReasonText(reason) });
+    this.#seats.remove(this, { code: 'KICKED', message: toReasonText(reason) });
   }
 
   send(message: SerializedMessage): void {
-    if (!this.suspended) this.session.send(message);
+    if (!this.returnCancelled) this.session.send(message);
   }
 }
 
@@ -122,7 +127,7 @@ export class Seats {
     this.#unindex(seat);
     seat.cancelExpiry();
     seat.session = session;
-    seat.synced = seat.suspended = false;
+    seat.synced = seat.returnCancelled = false;
     this.#index(seat);
     seat.send(joined);
     if (seat.reported === 'present') await executor.callHook('onDrop', seat);
@@ -131,10 +136,10 @@ export class Seats {
   }
 
   /** Undoes a `reassign` that the client has cancelled. */
-  suspend(seat: Seat): void {
+  cancelReturn(seat: Seat): void {
     const reason = { code: 'CANCELLED', message: 'The join was cancelled' };
     this.#sendLeft(seat, reason);
-    seat.suspended = true;
+    seat.returnCancelled = true;
     seat.synced = false;
     this.onSessionClosed(seat.session, reason);
   }
