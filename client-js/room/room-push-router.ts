@@ -41,7 +41,8 @@ export class RoomPushRouter implements PushInterceptor {
     try {
       const { id } = expectStrings<Welcome>(await request(), 'id');
       const controls = this.#unclaimed.get(id);
-      if (!controls) throw new GameError('INTERNAL', 'The room did not greet the player');
+      if (!controls)
+        throw new GameError('INTERNAL', `The server replied to a join without pushing ${RoomPush.Joined}`);
       this.#unclaimed.delete(id);
       // A new task runs after all the microtasks of the code that awaits the join, so its listeners are in place.
       (globalThis.setImmediate ?? setTimeout)(() => controls.releaseEvents());

@@ -85,7 +85,7 @@ export interface Overrun {
 
 /** The methods that are called on a room that has them: one at a time, in turn with its handlers. Each may be async. */
 export interface RoomLifecycle<Options = unknown> {
-  /** First, with the options of the player for whom the room is created. A throw refuses that player. */
+  /** First, with the options of the join, or the `rooms.create`, that creates the room. A throw fails that call. */
   onCreate?(options: Options): unknown;
   /**
    * Refuses a join by throwing a `GameError`, or by returning false. Anything else goes to `onJoin` as `auth`.

@@ -144,7 +144,7 @@ test('no room is made for a caller who gave up while admit ran', async () => {
   expect([await joining, events]).toEqual(['CANCELLED', []]);
 });
 
-test("a room's own node runs admit if the node that heard the call has none", async () => {
+test("a room's own node runs admit if the node that took the call has none", async () => {
   const { sim, player } = await simulated('nodes that are both', tableClass().Table);
   const admit = (_session, { password }, room) => !room || password === 'fig';
   const game = rooms({ table: tableClass({ admit }).Table });

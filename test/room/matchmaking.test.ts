@@ -311,7 +311,7 @@ test('rooms, timers and listings return to zero after 10,000 matches', async () 
   for (const game of games) await expect.poll(() => game.counts()).toEqual(NOTHING);
   const count = (word) => events.filter((event) => event.startsWith(word)).length;
   expect(['create', 'join', 'leave', 'dispose'].map(count)).toEqual([10_000, 20_000, 20_000, 10_000]);
-  // Beside those of the links and leases, each node's sweep may be running.
+  // Beside those of the links and leases, each node's timer wheel may be running.
   await expect.poll(() => timers.size).toBeLessThanOrEqual(timersBefore + hosts.length);
 }, 120_000);
 

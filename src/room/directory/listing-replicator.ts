@@ -45,6 +45,7 @@ export class ListingReplicator {
     this.#flushAfter(DELAY_MS);
   }
 
+  /** A reservation counts as a seat. */
   publishUser(uid: string, hasSeat: boolean): void {
     this.users.update(this.nodes.ownTag, { added: hasSeat ? [uid] : [], removed: hasSeat ? [] : [uid] });
     if (this.#synced.size === 0) return;

@@ -75,6 +75,7 @@ export async function enterRoom(
   const reservation = room.reservations.ofSession(session.id);
   if (!reservation)
     throw new JoinRefusal('NOT_FOUND', 'No seat is reserved in this room, or its time has run out');
+  // It must not expire while the join waits for its turn. The `finally` releases it.
   reservation.cancelExpiry();
   try {
     let { admitted } = reservation;

@@ -41,8 +41,9 @@ const newCode = (): string =>
 const normalizeCode = (typed: string): string => typed.replace(/[\s-]/g, '').toUpperCase();
 
 /**
- * Picks a room for a joiner and a node for a new room, and reserves the seats. Every node has one, but requests go to the
- * node that `RoomNodes` names. It counts a seat as taken as soon as it asks for it, so a crowd fills rooms exactly.
+ * Picks a room for a joiner and a node for a new room, and reserves the seats. Every node with the type has one, but
+ * requests go to the node that `RoomNodes` names. It counts a seat as taken as soon as it asks for it, so players who
+ * join at the same moment fill rooms exactly.
  */
 export class Matchmaker {
   /** By node tag, how many rooms it has been given since `#assignedSince`. */
