@@ -320,7 +320,7 @@ test(
     for (const game of games) await expect.poll(() => game.counts()).toEqual(NOTHING);
     const count = (word) => events.filter((event) => event.startsWith(word)).length;
     expect(['create', 'join', 'leave', 'dispose'].map(count)).toEqual([10_000, 20_000, 20_000, 10_000]);
-    // Beside those of the links and leases, each node's sweep may be running.
+    // Beside those of the links and leases, each node's timer wheel may be running.
     await expect.poll(() => timers.size).toBeLessThanOrEqual(timersBefore + hosts.length);
   },
 );

@@ -75,6 +75,7 @@ export async function enterRoom(
   const reservation = room.reservations.ofSession(session.id);
   if (!reservation)
     throw new JoinRefusal('NOT_FOUND', 'No seat is reserved in this room, or its time has run out');
+  // It must not expire while the join waits for its turn. The `finally` releases it.
   reservation.cancelExpiry();
   try {
     let { admitted } = reservation;
@@ -98,7 +99,7 @@ export async function enterRoom(
 }
 
 function expectNotSeated(seat: Seat | undefined, { sessionId, unlessPresent }: Joiner): void {
-  if (seat?.session.id === sessionId && !seat.session.closeReason && !seat.suspended)
+  if (seat?.session.id === sessionId && !seat.session.closeReason && !seat.returnCancelled)
     throw new JoinRefusal('ALREADY_IN_ROOM', 'This session is in the room already');
   if (unlessPresent && seat?.connected) throw inAnotherSession();
 }
