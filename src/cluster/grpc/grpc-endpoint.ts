@@ -4,6 +4,7 @@ import { messageOf } from '../../codec/errors.js';
 import { ignore } from '../../runtime/promises.js';
 import { isLoopback, joinAddress } from '../address.js';
 import {
+  linkProtoUrl,
   unprotectedError,
   type Acceptor,
   type LinkSettings,
@@ -33,7 +34,7 @@ export class GrpcEndpoint {
     private readonly grpc: typeof Grpc,
     private readonly settings: LinkSettings,
   ) {
-    const root = loadProto(new URL('../link/link.proto', import.meta.url));
+    const root = loadProto(linkProtoUrl());
     const Segment = root.lookupType('Segment');
     const serialize = (data: Uint8Array): Buffer => Segment.encode({ data }).finish() as Buffer;
     const deserialize = (bytes: Buffer): Uint8Array =>
