@@ -38,7 +38,7 @@ export function linkBus(mesh: Mesh): BusCarrier {
     publish(topic, value) {
       for (const peer of mesh.peers.values()) {
         if (!peer.topics.has(topic)) continue;
-        // Dropping is the smaller loss: at the limit the link closes, with every session that is attached over it.
+        // Dropping is the smaller loss: at the limit the link closes, and its sessions lose their rooms and groups.
         if (peer.nearLimit) {
           const text = `A link is nearly at option "maxLinkBytes" (${settings.maxLinkBytes}), so its node misses a publication`;
           settings.runtime.log.limited('warn', 'bus', { topic, node: peer.id }, text);

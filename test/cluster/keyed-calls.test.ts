@@ -277,7 +277,7 @@ describe('a key that was claimed for a call that never reached its handler', () 
     if (session.uid === '') throw new GameError('FORBIDDEN');
   };
 
-  test('is let go if a hook refused all its calls', async () => {
+  test('is released if a hook refused all its calls', async () => {
     const { sim, app, table, stranger, connect, sleep } = await start();
     app.pipeline.inbound.add((message) => sleep(50).then(() => forbid(message)));
     const second = await connect();
@@ -288,7 +288,7 @@ describe('a key that was claimed for a call that never reached its handler', () 
     expect([...codes, ...table.events]).toEqual(['FORBIDDEN', 'FORBIDDEN', 'claimed a', 'released a']);
   });
 
-  test.each(['cancelled', 'timed out', 'thrown out'])('is let go if the call was %s', async (fate) => {
+  test.each(['cancelled', 'timed out', 'thrown out'])('is released if the call was %s', async (fate) => {
     const { sim, app, table, connect, sleep } = await start();
     table.loading = () => sleep(2000);
     const controller = new AbortController();
@@ -314,23 +314,23 @@ describe('a key that was claimed for a call that never reached its handler', () 
 });
 
 test('a flood of keys does not make a gate forget an owner that is in use', async () => {
-  const placement = new KeyOwnerCache(undefined as never);
+  const keyOwners = new KeyOwnerCache(undefined as never);
   const nodes = [{ id: 'owner' }, { id: 'other' }];
-  await placement.onDeclined('real', 'owner', 'other', 1, nodes);
+  await keyOwners.onDeclined('real', 'owner', 'other', 1, nodes);
   const guesses = new Set();
   for (let at = 0; at < 250_000; at++) {
-    void placement.onDeclined(`junk ${at}`, 'owner', 'other', 1, nodes);
-    if (at % 10_000 === 0) guesses.add(placement.guess('real', nodes, [])?.id);
+    void keyOwners.onDeclined(`junk ${at}`, 'owner', 'other', 1, nodes);
+    if (at % 10_000 === 0) guesses.add(keyOwners.guess('real', nodes, [])?.id);
   }
-  expect([...guesses, placement.guess('junk 0', nodes, [])]).toEqual(['owner', undefined]);
+  expect([...guesses, keyOwners.guess('junk 0', nodes, [])]).toEqual(['owner', undefined]);
 });
 
 test('a declined call that names an owner which has just drained is tried again, for a while', async () => {
   const clock = new ManualClock();
-  const placement = new KeyOwnerCache({ clock } as never);
-  const bounce = (owner) => codeOf(placement.onDeclined('bank.ada', owner, 'next', 1, [{ id: 'next' }]));
-  placement.onDraining('drained');
-  expect([await bounce('drained'), await bounce('killed')]).toEqual(['no error', 'UNAVAILABLE']);
+  const keyOwners = new KeyOwnerCache({ clock } as never);
+  const decline = (owner) => codeOf(keyOwners.onDeclined('bank.ada', owner, 'next', 1, [{ id: 'next' }]));
+  keyOwners.onDraining('drained');
+  expect([await decline('drained'), await decline('killed')]).toEqual(['no error', 'UNAVAILABLE']);
   clock.skip(5000);
-  expect(await bounce('drained')).toBe('UNAVAILABLE');
+  expect(await decline('drained')).toBe('UNAVAILABLE');
 });

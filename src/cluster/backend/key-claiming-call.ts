@@ -117,7 +117,7 @@ export class KeyClaimingCall implements CallOwner {
     { error }: { error: unknown },
     uid: string,
   ): Promise<void> {
-    // If the key is being released, wait here: the call must not delay the release, or block its component meanwhile.
+    // Wait here if the key is being claimed or released. The call must not delay a release, or block its component.
     const change = this.core.claims.changeOf(this.#service, this.key);
     if (change) await change;
     const pending = (this.#terms.claim = new PendingClaim(this.key));

@@ -139,7 +139,10 @@ export class Mesh extends EventEmitter<MeshEvents> {
     await this.#links.closeAll();
   }
 
-  /** A call that is in flight when its link closes counts as lost. So every node first confirms that it sends no more. */
+  /**
+   * A call that is in flight when its link closes counts as lost. So this node first offers no routes, and waits until
+   * every other node has seen that.
+   */
   #withdraw(): Promise<void> {
     const awaited = new Set(this.peers.values());
     if (awaited.size === 0) return Promise.resolve();

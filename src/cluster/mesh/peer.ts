@@ -73,7 +73,7 @@ export class Peer {
     return this.link.writer;
   }
 
-  /** A new call should wait: the link is full, or others already wait for it. */
+  /** A new call should wait: the link is congested, or others already wait for it. */
   get busy(): boolean {
     return this.waiting.size > 0 || this.link.congested;
   }

@@ -31,7 +31,7 @@ export const FrameType = {
   RpcAnswer: 8,
   /** flags, topic, value */
   Publish: 9,
-  /** Call bodies and unacknowledged packets of a handover, ahead of its `session` notice: id, bytes */
+  /** Call bodies and unacknowledged packets of a handover, ahead of its `session` or `sought` notice: id, bytes */
   Chunk: 10,
 } as const;
 

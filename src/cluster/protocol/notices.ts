@@ -1,5 +1,6 @@
 // The JSON messages between nodes. Nodes of different releases exchange them, so no notice or field may be renamed,
-// even where the code has another word: `visits` are attachments, `cargo` is chunks, and `bounce` declines a call.
+// even where the code has another word: `visits` are attachments, `cargo` is chunks, `marks` are seen fanouts,
+// `bounce` declines a call, and `ask` is the number that pairs a notice with its answer.
 import type { ClientInfo, Ordering } from '../../app/index.js';
 import type { Incoming, ResumptionState, Traits } from '../../app/plugin/index.js';
 import type { ErrorBody } from '../../codec/body/error-body.js';

@@ -28,8 +28,8 @@ export class EtcdPlaceholderKeys {
   ) {}
 
   /**
-   * Points each placeholder at one of `nodes` that has its service. Resolves to the number for which there is none. That takes
-   * seconds, so it asks for the nodes as it goes, and names none that has begun to stop meanwhile.
+   * Points each placeholder at one of `nodes` that has its service. Resolves to the number for which there is none.
+   * That takes seconds, so it asks for the nodes as it goes, and names none that has begun to stop meanwhile.
    */
   async pointAt(nodes: () => readonly LinkedNode[]): Promise<number> {
     let unserved = 0;
