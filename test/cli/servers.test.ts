@@ -130,6 +130,19 @@ describe('dev', () => {
     },
   );
 
+  test("starts a project whose own Kumquat is the first release, whose core lacks the command's settings", async () => {
+    const firstRelease = `
+      import { channel } from 'node:diagnostics_channel';
+      const options = {};
+      channel('kumquat:createApp').publish(options);
+      const context = { app: { stop() {} }, core: {} };
+      for (const step of ['start', 'ready']) for (const plugin of options.plugins) await plugin[step]?.(context);
+      console.log('plugins started');`;
+    const dev = launchKumquat(['dev', 'server.ts'], project({ 'server.ts': firstRelease }));
+    await dev.printed(/plugins started|kumquat: /);
+    expect(dev.output()).toContain('plugins started');
+  });
+
   test('leaves no server behind when it is killed', async () => {
     const port = await freePort();
     const dev = launchKumquat(

@@ -1,7 +1,7 @@
 // The server that `kumquat dev` starts again after each change.
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Plugin } from '../../app/index.js';
-import { internal } from '../../app/plugin/internal-core.js';
+import { internal, type InternalCore } from '../../app/plugin/internal-core.js';
 import { causeOf } from '../format-output.js';
 import { UserServer } from '../user-server.js';
 
@@ -11,7 +11,14 @@ const WAIT_MS = 300;
 const STOP_MS = 4500;
 
 const server = new UserServer((options) => {
-  const shortDrain: Plugin = { name: 'dev', start: ({ core }) => (internal(core).drain.maxWaitMs = WAIT_MS) };
+  const shortDrain: Plugin = {
+    name: 'dev',
+    start({ core }) {
+      // The project may have installed a release that has no `drain`.
+      const { drain }: Partial<InternalCore> = internal(core);
+      if (drain) drain.maxWaitMs = WAIT_MS;
+    },
+  };
   options.plugins = [shortDrain, ...(options.plugins ?? [])];
   options.reloadPages ??= true;
   options.handleSignals = false;
