@@ -1,6 +1,6 @@
 import { GameError, messageOf } from '../src/codec/errors.js';
 import { Interim, MessageType, encodeDataPacket, type Message } from '../src/codec/framing/message.js';
-import { StreamReader } from '../src/codec/stream-reader.js';
+import { ReplyStreamReader } from '../src/codec/reply-stream-reader.js';
 import type { ResumableConnection } from './connection/resumable-connection.js';
 import type { MessageCodec } from './message-codec.js';
 import { SerialQueue, andThen, attempt } from './serial-queue.js';
@@ -10,7 +10,7 @@ import type { RequestOptions } from './types.js';
 interface PendingCall {
   readonly route: string;
   readonly onProgress: RequestOptions['onProgress'];
-  readonly items: StreamReader<unknown> | undefined;
+  readonly items: ReplyStreamReader<unknown> | undefined;
   /** Runs once, when the call has its outcome. */
   settle(error: GameError | undefined, value?: unknown): void;
 }
@@ -57,7 +57,7 @@ export class OutgoingCalls {
     options: RequestOptions | undefined,
   ): AsyncGenerator<unknown, void> {
     if (!this.codec.isKumquat) throw new GameError('BAD_REQUEST', 'Only a Kumquat server has streams');
-    const items = new StreamReader<unknown>();
+    const items = new ReplyStreamReader<unknown>();
     const id = this.#begin(route, body, options, items, (error) => items.end(error));
     const wait = (arrival: Promise<void>): Promise<void> => {
       const cancelTimer = this.#startTimeout(id, route, options);

@@ -1,6 +1,6 @@
 import { GameError, messageOf } from '../codec/errors.js';
-import { count } from '../runtime/log.js';
 import { handled, ignore } from '../runtime/promises.js';
+import { count } from '../runtime/rate-limited-log.js';
 import { SHUTDOWN } from '../session/connection/acceptor.js';
 import type { ListenAddress } from '../transport/listen-options.js';
 import type { Transport } from '../transport/transport.js';

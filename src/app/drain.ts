@@ -1,4 +1,4 @@
-import { count } from '../runtime/log.js';
+import { count } from '../runtime/rate-limited-log.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { isGateSession, type ClientSession } from '../session/client-session.js';
 import type { DroppedSessions } from '../session/resume/dropped-sessions.js';

@@ -1,7 +1,7 @@
 export type { BusCarrier, LocalBus } from './link-bus.js';
 export { natsBus } from './nats/nats-bus.js';
 export { cluster, type Cluster } from './cluster.js';
-export { GrpcRemote, type GrpcRemoteOptions } from './grpc/grpc-remote.js';
+export { GrpcRemote, type GrpcRemoteOptions } from './grpc/external-grpc-service.js';
 export { grpcLinks, type GrpcLinksOptions } from './grpc/grpc-links.js';
 export { natsLinks } from './nats/nats-links.js';
 export type { Acceptor, ClusterTls, LinkSettings, Links, Wire, WireEvents } from './link/wire.js';

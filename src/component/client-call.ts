@@ -6,9 +6,9 @@ import type { BodySpec } from '../pipeline/body-schema.js';
 import type { OutboundPipeline } from '../pipeline/outbound-pipeline.js';
 import { nameLimit } from '../runtime/limits.js';
 import { removeFrom } from '../runtime/lists.js';
-import type { LogFields } from '../runtime/log.js';
 import type { Mailbox } from '../runtime/mailbox.js';
 import type { CallKind } from '../runtime/meter.js';
+import type { LogFields } from '../runtime/rate-limited-log.js';
 import type { BaseSession, SessionWatcher } from '../session/base-session.js';
 import {
   NO_ID,

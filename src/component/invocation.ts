@@ -1,14 +1,14 @@
 import { GameError } from '../codec/errors.js';
-import type { LogFields } from '../runtime/log.js';
 import type { Mailbox, Task } from '../runtime/mailbox.js';
 import type { CallKind } from '../runtime/meter.js';
 import { WorkCount, isAsyncIterable, isThenable } from '../runtime/promises.js';
+import type { LogFields } from '../runtime/rate-limited-log.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { timeoutError, type Sleeper } from '../runtime/timer-wheel.js';
 import { Wants, type Call, type Claim } from '../session/call.js';
-import { containListeners } from './abort-listeners.js';
+import { containListeners } from './abort-listener-errors.js';
 import { keyLost, type CallContext, type Delegate, type Endpoint } from './endpoint.js';
-import { StreamSender, closeUnread } from './stream-sender.js';
+import { ReplyStreamSender, closeUnread } from './reply-stream-sender.js';
 
 /** Follows calls, for a plugin such as `tracing`. */
 export interface Tracer {
@@ -60,7 +60,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
   delegate: Delegate | undefined;
   /** The call is a stream, and has given up its turns. */
   streaming = false;
-  #sender: StreamSender | undefined;
+  #sender: ReplyStreamSender | undefined;
   protected callerMailbox: Mailbox | undefined;
   /** The component's or the room's, once the call has been posted there. */
   sharedMailbox: Mailbox | undefined;
@@ -219,7 +219,7 @@ export abstract class Invocation implements Call, Task, Sleeper {
   }
 
   async #stream(items: AsyncIterable<unknown> | unknown[]): Promise<void> {
-    const sender = (this.#sender = new StreamSender());
+    const sender = (this.#sender = new ReplyStreamSender());
     const renew = (): void => this.#wakeAt(this.calls.runtime.clock.now() + this.endpoint.timeoutMs);
     renew();
     this.beginStreaming();

@@ -1,6 +1,6 @@
 import { byteLength, type Payload } from '../codec/bytes.js';
 import { GameError } from '../codec/errors.js';
-import type { LogFields } from '../runtime/log.js';
+import type { LogFields } from '../runtime/rate-limited-log.js';
 import { Wants } from '../session/call.js';
 import type { CallContext, RemoteEndpoint } from './endpoint.js';
 import { Invocation, type ActiveCalls } from './invocation.js';

@@ -10,12 +10,12 @@ import { LocalRooms } from './instance/local-rooms.js';
 import { RoomCallRouter } from './instance/room-call-router.js';
 import { AdmitResultCache } from './matchmaking/admit-result-cache.js';
 import { JoinRoutes } from './matchmaking/join-routes.js';
-import { LobbyRoutes } from './matchmaking/lobby-routes.js';
 import { MatchQueue } from './matchmaking/match-queue.js';
 import { Matchmaker } from './matchmaking/matchmaker.js';
+import { QueueAndListRoutes } from './matchmaking/queue-and-list-routes.js';
 import type { RemoteMessage, RemoteResult, RoomRemotes } from './node-messages.js';
 import type { RoomsSettings } from './plugin-options.js';
-import { RoomNodes } from './room-nodes.js';
+import { RoomNodeRpc } from './room-node-rpc.js';
 import type { RoomType } from './room-type.js';
 
 type RouteHandler = (session: BaseSession, message: unknown, call: ClientCall) => unknown;
@@ -25,13 +25,13 @@ type RouteHandler = (session: BaseSession, message: unknown, call: ClientCall) =
 export class RoomService implements Addressed {
   readonly rooms: LocalRooms;
   readonly directory: RoomDirectory;
-  readonly nodes: RoomNodes;
+  readonly nodes: RoomNodeRpc;
   readonly queue: MatchQueue | undefined;
   readonly #core: InternalCore;
   readonly #replicator: ListingReplicator;
   readonly #matchmaker: Matchmaker;
   readonly #admitResults: AdmitResultCache;
-  readonly #lobby: LobbyRoutes;
+  readonly #lobby: QueueAndListRoutes;
   readonly #router: RoomCallRouter;
   /** The routes whose calls wait in a room's mailbox. */
   readonly #inRoom = new Set<string>();
@@ -45,7 +45,7 @@ export class RoomService implements Addressed {
     const { clock } = core.runtime;
     const users = new UserDirectory(clock);
     this.#core = core;
-    this.nodes = new RoomNodes(app, core, type.name);
+    this.nodes = new RoomNodeRpc(app, core, type.name);
     this.directory = new RoomDirectory(clock, settings.maxListedRooms);
     this.#replicator = new ListingReplicator(clock, this.nodes, this.directory, users);
     this.rooms = new LocalRooms(app, core, type, settings, this.#replicator);
@@ -54,7 +54,7 @@ export class RoomService implements Addressed {
       type.queue &&
       new MatchQueue(clock, type.queue, settings, (request) => this.#matchmaker.create(request));
     this.#admitResults = new AdmitResultCache(clock, this.nodes, settings.maxQueuedPlayers);
-    this.#lobby = new LobbyRoutes(
+    this.#lobby = new QueueAndListRoutes(
       core.runtime,
       type,
       this.nodes,

@@ -1,8 +1,8 @@
 import type { Logger } from 'pino';
 import type { Clock } from './clock.js';
 import type { Limits } from './limits.js';
-import { Log } from './log.js';
 import type { Meter } from './meter.js';
+import { Log } from './rate-limited-log.js';
 import { TimerWheel } from './timer-wheel.js';
 
 /** Time, bounds and the log: what every part of one app shares. */

@@ -58,7 +58,7 @@ export interface SessionGate {
   /** The session has taken its first seat here, or has left its last. */
   onSeated(): void;
   /** Resolves once the way to the gate has room for a large message. It is absent if there is room now. */
-  waitForRoom(): Promise<void> | undefined;
+  waitForCapacity(): Promise<void> | undefined;
 }
 
 const NO_SERVICES: readonly string[] = [];

@@ -5,8 +5,8 @@ import { Component, Remote, createApp } from 'kumquat';
 import { embeddedRegistry, etcdRegistry, grpcLinks } from 'kumquat/cluster';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { EtcdClient } from '../../src/cluster/registry/etcd/etcd-client.js';
-import { EtcdPlaceholderKeys } from '../../src/cluster/registry/etcd/etcd-placeholder-keys.js';
 import { EtcdStore } from '../../src/cluster/registry/etcd/etcd-store.js';
+import { FirstReleasePlaceholders } from '../../src/cluster/registry/etcd/first-release-placeholders.js';
 import { systemClock } from '../../src/runtime/clock.js';
 import { localCluster, settled } from '../support/cluster.js';
 import { ROOT, freePort, scratch } from '../support/processes.js';
@@ -358,7 +358,7 @@ describe.skipIf(!ETCD)('a fence', { tags: 'long', timeout: 60_000 }, () => {
     const txn = store.txn.bind(store);
     let [open, most] = [0, 0];
     store.txn = (request) => ((most = Math.max(most, ++open)), txn(request).finally(() => open--));
-    await new EtcdPlaceholderKeys(store).pointAt(() => [
+    await new FirstReleasePlaceholders(store).pointAt(() => [
       { id: 'a', instance: '1', services: ['bank'], draining: false },
     ]);
     expect([most, open]).toEqual([8, 0]);
@@ -393,7 +393,7 @@ describe.skipIf(!ETCD)('a fence', { tags: 'long', timeout: 60_000 }, () => {
     await expect.poll(() => etcd.getAll().prefix('/kumquat/owners/').count()).toBe(1);
     const store = new EtcdStore(await EtcdClient.create({ servers: endpoints }, 5000), '/kumquat/');
     onTestFinished(() => store.close());
-    expect(await new EtcdPlaceholderKeys(store, 4).prune(100)).toBe(9);
+    expect(await new FirstReleasePlaceholders(store, 4).prune(100)).toBe(9);
     expect(await etcd.getAll().prefix('/kumquat/keys/').keys()).toEqual(
       ['held', 'k19', 'k20', 'k21'].map((key) => `/kumquat/keys/bank.${key}`),
     );

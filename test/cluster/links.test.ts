@@ -6,7 +6,7 @@ import { build } from 'esbuild';
 import { cluster, grpcLinks, natsLinks } from 'kumquat/cluster';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { readField } from '../../src/cluster/link/frame-writer.js';
-import { LinkSet } from '../../src/cluster/link/link-set.js';
+import { OpenLinks } from '../../src/cluster/link/open-links.js';
 import { certificate } from '../support/certificate.js';
 import { localCluster, settled } from '../support/cluster.js';
 import { linkSettings } from '../support/link-settings.js';
@@ -18,7 +18,7 @@ import { NATS, startNats } from '../support/servers.js';
 /** One end: it records what each of its links hears. */
 async function end(transport, more = {}) {
   const settings = linkSettings(more);
-  const links = new LinkSet(settings);
+  const links = new OpenLinks(settings);
   const heard = () => {
     const side: any = { frames: [], opened: latch(), closed: latch() };
     side.events = {

@@ -4,7 +4,7 @@ import { connect as connectNats } from '@nats-io/transport-node';
 import { natsBus, natsLinks } from 'kumquat/cluster';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { readField } from '../../src/cluster/link/frame-writer.js';
-import { LinkSet } from '../../src/cluster/link/link-set.js';
+import { OpenLinks } from '../../src/cluster/link/open-links.js';
 import { NatsConnector } from '../../src/cluster/nats/nats-connector.js';
 import { certificate } from '../support/certificate.js';
 import { linkSettings } from '../support/link-settings.js';
@@ -112,7 +112,7 @@ async function busyLink(dialer, acceptor, keepaliveMs = 20_000) {
     const settings = linkSettings({ keepaliveMs });
     return {
       settings,
-      set: new LinkSet(settings),
+      set: new OpenLinks(settings),
       heard: [] as number[],
       opened: latch(),
       link: null as any,

@@ -7,7 +7,7 @@ import { GrpcRemote, embeddedRegistry, etcdRegistry, grpcLinks, natsLinks } from
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { joinAddress } from '../../src/cluster/address.js';
 import { GrpcEndpoint } from '../../src/cluster/grpc/grpc-endpoint.js';
-import { natsTls } from '../../src/cluster/nats/nats-options.js';
+import { natsTls } from '../../src/cluster/nats/nats-tls.js';
 import { EtcdClient } from '../../src/cluster/registry/etcd/etcd-client.js';
 import { certificate } from '../support/certificate.js';
 import { localCluster, settled } from '../support/cluster.js';

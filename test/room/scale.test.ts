@@ -5,8 +5,8 @@ import { ListingReplicator } from '../../src/room/directory/listing-replicator.j
 import { RoomDirectory } from '../../src/room/directory/room-directory.js';
 import { UserDirectory } from '../../src/room/directory/user-directory.js';
 import { Reservations, Seats } from '../../src/room/instance/seats.js';
-import { watchList } from '../../src/room/matchmaking/lobby-routes.js';
 import { formMatches } from '../../src/room/matchmaking/match-queue.js';
+import { watchList } from '../../src/room/matchmaking/queue-and-list-routes.js';
 import { ManualClock } from '../../src/testing/manual-clock.js';
 import { range } from '../support/server.js';
 import { readCounter, seeded } from '../support/work.js';

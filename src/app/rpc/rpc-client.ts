@@ -1,6 +1,6 @@
 import type { Payload } from '../../codec/bytes.js';
 import { GameError } from '../../codec/errors.js';
-import { StreamReader } from '../../codec/stream-reader.js';
+import { ReplyStreamReader } from '../../codec/reply-stream-reader.js';
 import type { Tracer } from '../../component/invocation.js';
 import { packValue, unpackValue, type RpcSink } from '../../component/rpc-call.js';
 import {
@@ -74,7 +74,7 @@ export class RpcClient {
   async *#stream(route: string, message: unknown, target: RpcTarget, options: RpcOptions): AsyncGenerator {
     checkOptions(`app.rpcStream: ${route}`, options, RULES);
     if (options.retries) throw new TypeError('app.rpcStream: a stream cannot be retried');
-    const queue = new StreamReader<Payload>();
+    const queue = new ReplyStreamReader<Payload>();
     const request = this.#request(route, packValue(message), target, options, (item) => queue.push(item));
     let reason = cancelled();
     const onAbort = (): void => abandon(request, reason);

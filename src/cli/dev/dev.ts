@@ -12,12 +12,12 @@ export async function dev(entry: string): Promise<void> {
   await optional('tsx', async () => import.meta.resolve('tsx/cli'));
   const beside = (name: string): string => fileURLToPath(new URL(name, import.meta.url));
   const words = [
-    beside('watcher-process.js'),
+    beside('watcher-entry.js'),
     'watch',
     '--clear-screen=false',
     '--include',
     WATCHED,
-    beside('server-process.js'),
+    beside('server-entry.js'),
     path,
   ];
   const watcher = spawn(process.execPath, words, { stdio: ['inherit', 'inherit', 'inherit', 'ipc'] });

@@ -25,7 +25,7 @@ export class WorkerPool {
     private readonly variablesOf: (index: number) => Promise<Record<string, string>>,
   ) {
     cluster.setupPrimary({
-      exec: fileURLToPath(new URL('worker-process.js', import.meta.url)),
+      exec: fileURLToPath(new URL('worker-entry.js', import.meta.url)),
       args: [entry],
     });
   }

@@ -209,7 +209,7 @@ export class GateAttachment {
     if (!this.session.closeReason) this.tell('seated', { seated: this.session['~seats'] > 0 });
   }
 
-  waitForRoom(): Promise<void> | undefined {
+  waitForCapacity(): Promise<void> | undefined {
     const { link } = this.peer;
     return link.congested && !link.closed ? this.peer.waitForCapacity() : undefined;
   }

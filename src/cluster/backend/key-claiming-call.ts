@@ -24,7 +24,7 @@ const ELSEWHERE = { owner: undefined };
  * before its handler, in the same turn.
  */
 export class KeyClaimingCall implements CallOwner {
-  readonly #terms: { deadline: number; headers: Incoming['headers']; claim: ServedClaim | undefined };
+  readonly #context: { deadline: number; headers: Incoming['headers']; claim: ServedClaim | undefined };
   /** Set if the call has started, and then had to go back to its gate. */
   #declined: { readonly owner: string | undefined } | undefined;
   /** Gives back the component's turn, if the call has lent it. */
@@ -38,7 +38,7 @@ export class KeyClaimingCall implements CallOwner {
     deadline: number,
     private readonly key: string,
   ) {
-    this.#terms = { deadline, headers: incoming.headers, claim: undefined };
+    this.#context = { deadline, headers: incoming.headers, claim: undefined };
   }
 
   /** Never rejects. */
@@ -83,7 +83,7 @@ export class KeyClaimingCall implements CallOwner {
         (valid): CheckResult => ({ message: valid }),
         (error: unknown) => ({ error }),
       );
-      return timerWheel.within(result, this.#terms.deadline - clock.now(), '', '').catch(() => undefined);
+      return timerWheel.within(result, this.#context.deadline - clock.now(), '', '').catch(() => undefined);
     } catch (error) {
       return { error };
     }
@@ -102,7 +102,7 @@ export class KeyClaimingCall implements CallOwner {
     const { claims } = this.core;
     const outcome = this.#mayAcquire ? await claims.acquireForCall(this.#service, this.key) : ELSEWHERE;
     if ('owner' in outcome) return this.received.decline(outcome.owner);
-    this.#terms.claim = outcome;
+    this.#context.claim = outcome;
     this.#start(endpoint, (call) =>
       steps.hooked()
         ? steps.prepare(call, (valid) => steps.handle(call, valid))
@@ -120,7 +120,7 @@ export class KeyClaimingCall implements CallOwner {
     // Wait here if the key is being claimed or released. The call must not delay a release, or block its component.
     const change = this.core.claims.changeOf(this.#service, this.key);
     if (change) await change;
-    const pending = (this.#terms.claim = new PendingClaim(this.key));
+    const pending = (this.#context.claim = new PendingClaim(this.key));
     this.#start(endpoint, (call) => {
       if (!steps.hooked() && call.session.uid === uid) throw error;
       return steps.prepare(call, (message) => this.#claimAndHandle(call, steps, pending, message));
@@ -133,7 +133,7 @@ export class KeyClaimingCall implements CallOwner {
     if (container.handlers.get(incoming.route) !== endpoint || dispatcher.refusal || received.cancelled)
       return received.decline();
     const { session } = received.attachment;
-    received.call = dispatcher.create({ ...endpoint, run }, session, incoming, this, this.#terms);
+    received.call = dispatcher.create({ ...endpoint, run }, session, incoming, this, this.#context);
     dispatcher.enqueue(received.call);
   }
 
@@ -161,7 +161,7 @@ export class KeyClaimingCall implements CallOwner {
       return undefined;
     }
     // When the call finishes, it is counted out of the claim that is in its terms by then.
-    this.#terms.claim = outcome;
+    this.#context.claim = outcome;
     pending.settle(outcome);
     await takeTurnBack?.();
     call.signal.removeEventListener('abort', onAbort);

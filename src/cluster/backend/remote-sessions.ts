@@ -257,8 +257,8 @@ export class RemoteSessions {
     const endpoint = container.handlers.get(incoming.route);
     // This node's own gate refuses new calls itself, and lets those that were queued run.
     if (!endpoint || (dispatcher.refusal && !attachment.gateIsLocal)) return received.decline();
-    const terms = { deadline, headers, claim };
-    received.call = dispatcher.create(endpoint, attachment.session, incoming, received, terms);
+    const context = { deadline, headers, claim };
+    received.call = dispatcher.create(endpoint, attachment.session, incoming, received, context);
     dispatcher.enqueue(received.call);
   }
 }

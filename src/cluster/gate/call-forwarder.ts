@@ -150,12 +150,12 @@ export class CallForwarder {
         forwarded.destination = { peer: attachment.peer, key: sent.key };
         (forwarded.attachment = attachment).calls.push(forwarded);
       });
-    const terms = {
+    const context = {
       deadline: runtime.clock.now() + (sent.leftMs ?? Infinity),
       headers: incoming.headers,
       claim: undefined,
     };
-    const call = dispatcher.create({ ...endpoint, run }, session, incoming, dispatcher, terms);
+    const call = dispatcher.create({ ...endpoint, run }, session, incoming, dispatcher, context);
     call.answered = sent.answered;
     call.owed = sent.owed;
     if (sent.leftMs !== null) return dispatcher.enqueue(call);

@@ -1,6 +1,6 @@
 import type { ClientSession } from '../../app/plugin/index.js';
 import type { InternalCore } from '../../app/plugin/internal-core.js';
-import { count } from '../../runtime/log.js';
+import { count } from '../../runtime/rate-limited-log.js';
 import type { Mesh } from '../mesh/mesh.js';
 import type { Peer } from '../mesh/peer.js';
 import { leastLoaded } from '../routing/call-router.js';

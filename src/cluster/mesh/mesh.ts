@@ -2,8 +2,8 @@ import { EventEmitter } from 'node:events';
 import type { ByteReader } from '../../codec/bytes.js';
 import { ignore } from '../../runtime/promises.js';
 import { readTextField } from '../link/frame-writer.js';
-import { LinkSet } from '../link/link-set.js';
 import type { Link, LinkEvents } from '../link/link.js';
+import { OpenLinks } from '../link/open-links.js';
 import { SelfLink } from '../link/self-link.js';
 import type { LinkSettings, Links, Wire } from '../link/wire.js';
 import { FrameType } from '../protocol/frames.js';
@@ -32,7 +32,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
   record!: NodeRecord;
   /** This node is stopping, and takes no new work. */
   draining = false;
-  readonly #links: LinkSet;
+  readonly #links: OpenLinks;
   readonly #frames = new Map<number, (peer: Peer, reader: ByteReader) => void>();
   readonly #notices = new Map<string, (peer: Peer, notice: never) => void>();
   /** Every link whose other end has said who it is, also before its offer has come. */
@@ -50,7 +50,7 @@ export class Mesh extends EventEmitter<MeshEvents> {
     private readonly ownOffer: () => Offer,
   ) {
     super();
-    this.#links = new LinkSet(settings);
+    this.#links = new OpenLinks(settings);
     this.onNotice('closing', (peer) => peer.tell('closingSeen', null));
     this.onNotice('load', (peer, load) => {
       peer.offer.load = load;

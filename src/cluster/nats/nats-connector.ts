@@ -4,7 +4,8 @@ import { messageOf } from '../../codec/errors.js';
 import { optional } from '../../runtime/optional-dependency.js';
 import { ignore } from '../../runtime/promises.js';
 import type { LinkSettings } from '../link/wire.js';
-import { natsTls, seedsOf, type NatsOptions } from './nats-options.js';
+import { seedsOf, type NatsOptions } from './nats-options.js';
+import { natsTls } from './nats-tls.js';
 
 const RETRY_MS = 250;
 

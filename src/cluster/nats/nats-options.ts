@@ -1,8 +1,5 @@
 // Apart from the client, so that the public types do not need its optional package.
-import { isIP, type Socket } from 'node:net';
-import { checkServerIdentity, type ConnectionOptions, type PeerCertificate } from 'node:tls';
 import * as rules from '../../runtime/option-checks.js';
-import { isLoopback } from '../address.js';
 
 export interface NatsOptions {
   /** Default `127.0.0.1:4222`. */
@@ -20,44 +17,4 @@ export const DEFAULT_SERVERS = ['127.0.0.1:4222'];
 /** The servers that are given, as opposed to those that their cluster announces. */
 export function seedsOf({ servers = DEFAULT_SERVERS, connection }: NatsOptions): string[] {
   return [(connection?.servers as string | string[] | undefined) ?? servers].flat();
-}
-
-/**
- * The `tls` option for the NATS client, with which a certificate must name what was dialled. For an IP address it may
- * name a seed's host instead, as the client allows for the servers that a cluster announces, and for a loopback address
- * it may name `localhost`.
- *
- * The option also makes the client insist on TLS, so there is none unless TLS is asked for or `offered` by the server.
- */
-export function natsTls(options: NatsOptions, offered = false): { tls?: object } {
-  const seeds = seedsOf(options);
-  const given = options.connection?.tls as ConnectionOptions | boolean | null | undefined;
-  if (given === null || !(given || offered || seeds.some((seed) => /^tls:\/\//i.test(seed)))) return {};
-  const tls = typeof given === 'object' ? given : {};
-  if (tls.servername) return {};
-  const checkName = tls.checkServerIdentity ?? checkServerIdentity;
-  const seedNames = seeds.map(hostOf).filter((host) => !isIP(host));
-
-  function check(this: ConnectionOptions | undefined, name: string, certificate: PeerCertificate) {
-    const dialled = dialledHost(name, this);
-    const error = checkName(dialled, certificate);
-    const aliases = isIP(dialled) ? [...seedNames, ...(isLoopback(dialled) ? ['localhost'] : [])] : [];
-    return error && aliases.some((alias) => !checkName(alias, certificate)) ? undefined : error;
-  }
-  return { tls: { ...tls, checkServerIdentity: check } };
-}
-
-/**
- * The client does not tell TLS which IP address it has dialled, and older versions of Node then say "localhost". They
- * call the check as a method of the connection's options, which have the socket.
- */
-function dialledHost(name: string, options: ConnectionOptions | undefined): string {
-  if (name !== 'localhost' || options?.servername || options?.host) return name;
-  return (options?.socket as Socket | undefined)?.remoteAddress ?? name;
-}
-
-/** A server is a host, with or without a scheme and a port. */
-function hostOf(server: string): string {
-  const rest = server.replace(/^.*:\/\//, '');
-  return isIP(rest) ? rest : rest.replace(/:\d+$/, '').replace(/^\[|\]$/g, '');
 }

@@ -1,8 +1,8 @@
 import type { Grant } from '../../app/plugin/index.js';
 import { nextFence } from '../../runtime/fencing-token.js';
 import { readTextField } from '../link/frame-writer.js';
-import { LinkSet } from '../link/link-set.js';
 import type { Link } from '../link/link.js';
+import { OpenLinks } from '../link/open-links.js';
 import type { LinkSettings, Wire } from '../link/wire.js';
 import { isNodeRecord, type NodeRecord } from './registry.js';
 
@@ -38,7 +38,7 @@ interface RegisteredNode {
  * no new key until every lease from before the restart has run out.
  */
 export class RegistryServer {
-  readonly links: LinkSet;
+  readonly links: OpenLinks;
   /** By instance. One that has lost its link is not listed, but keeps its claims until its lease ends. */
   readonly #nodes = new Map<string, RegisteredNode>();
   readonly #claims = new Map<string, { node: RegisteredNode; fence: number }>();
@@ -50,7 +50,7 @@ export class RegistryServer {
     private readonly settings: LinkSettings,
     private readonly leaseMs: number,
   ) {
-    this.links = new LinkSet(settings);
+    this.links = new OpenLinks(settings);
     this.#graceOver = new Promise(
       (resolve) => (this.#cancelGrace = settings.runtime.clock.setTimer(resolve, leaseMs)),
     );

@@ -1,6 +1,6 @@
 import type { RoomFilter, RoomInfo } from '../../codec/room/room-protocol.js';
 import { Heap } from '../../runtime/min-heap.js';
-import { getOrAdd } from '../maps.js';
+import { getOrAdd } from '../map-helpers.js';
 
 /**
  * How many combinations of fields are indexed. Each takes memory for every room, and clients choose them. Past this

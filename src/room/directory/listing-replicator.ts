@@ -2,7 +2,7 @@ import type { Clock } from '../../app/index.js';
 import type { Provider } from '../../app/plugin/index.js';
 import { GameError } from '../../codec/errors.js';
 import type { Listing, ListingReport } from '../node-messages.js';
-import type { RoomNodes } from '../room-nodes.js';
+import type { RoomNodeRpc } from '../room-node-rpc.js';
 import type { RoomDirectory } from './room-directory.js';
 import type { UserDirectory } from './user-directory.js';
 
@@ -24,7 +24,7 @@ export class ListingReplicator {
 
   constructor(
     private readonly clock: Clock,
-    private readonly nodes: RoomNodes,
+    private readonly nodes: RoomNodeRpc,
     private readonly directory: RoomDirectory,
     private readonly users: UserDirectory,
   ) {

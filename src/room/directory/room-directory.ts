@@ -1,6 +1,6 @@
 import type { Clock } from '../../app/index.js';
 import type { RoomFilter, RoomInfo } from '../../codec/room/room-protocol.js';
-import { getOrAdd } from '../maps.js';
+import { getOrAdd } from '../map-helpers.js';
 import type { Listing } from '../node-messages.js';
 import { FilterIndex, filterFields, keyOfValues, matchesFilter } from './filter-index.js';
 

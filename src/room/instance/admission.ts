@@ -88,7 +88,7 @@ export async function enterRoom(
     // No snapshot is made while the link to the session's gate is full. That wait is outside the room's turns.
     for (let linkFull: Promise<void> | undefined; ; await linkFull) {
       const welcome = await room.executor.mailbox.run(async () => {
-        linkFull = sync && !signal.aborted ? session['~gate']?.waitForRoom() : undefined;
+        linkFull = sync && !signal.aborted ? session['~gate']?.waitForCapacity() : undefined;
         return linkFull ? undefined : takeSeat(room, reservation, admitted, session, sync, signal);
       });
       if (welcome) return welcome;

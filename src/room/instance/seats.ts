@@ -10,7 +10,7 @@ import { GameError } from '../../codec/errors.js';
 import { MessageType } from '../../codec/framing/message.js';
 import { RoomPush } from '../../codec/room/room-protocol.js';
 import { ignore } from '../../runtime/promises.js';
-import { ListMap } from '../maps.js';
+import { ListMap } from '../map-helpers.js';
 import type { Joiner } from '../node-messages.js';
 import type { Player, View } from '../public-types.js';
 import type { RoomExecutor } from './room-executor.js';

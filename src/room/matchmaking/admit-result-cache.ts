@@ -3,7 +3,7 @@ import type { Clock, Session } from '../../app/index.js';
 import type { JoinRequest } from '../../codec/room/room-protocol.js';
 import { ignore } from '../../runtime/promises.js';
 import type { AdmitResult, CachedAdmitResult } from '../node-messages.js';
-import type { RoomNodes } from '../room-nodes.js';
+import type { RoomNodeRpc } from '../room-node-rpc.js';
 
 /** Well over a usual resume window. The real window is known only to the session's gate. */
 const KEEP_MS = 5 * 60_000;
@@ -25,7 +25,7 @@ export class AdmitResultCache {
 
   constructor(
     private readonly clock: Clock,
-    private readonly nodes: RoomNodes,
+    private readonly nodes: RoomNodeRpc,
     private readonly maxSize: number,
   ) {}
 

@@ -7,7 +7,7 @@ import { withAddress } from '../../codec/framing/routes.js';
 import type { RoomFilter, RoomInfo } from '../../codec/room/room-protocol.js';
 import { MAX_JOIN_TRIES, refusingRooms, roomNotFound } from '../instance/admission.js';
 import type { AdmitResult, AdmitToken, EnterRequest, JoinRetry, Listing } from '../node-messages.js';
-import type { RoomNodes } from '../room-nodes.js';
+import type { RoomNodeRpc } from '../room-node-rpc.js';
 import type { RoomType } from '../room-type.js';
 import type { Matchmaker } from './matchmaker.js';
 import { RequestParser } from './request-parser.js';
@@ -26,7 +26,7 @@ export class JoinRoutes {
   constructor(
     private readonly runtime: Runtime,
     private readonly type: RoomType,
-    private readonly nodes: RoomNodes,
+    private readonly nodes: RoomNodeRpc,
     private readonly matchmaker: Matchmaker,
   ) {
     this.#parser = new RequestParser(runtime, type);

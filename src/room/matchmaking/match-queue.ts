@@ -1,7 +1,7 @@
 import type { Clock } from '../../app/index.js';
 import { GameError } from '../../codec/errors.js';
 import type { RoomFilter } from '../../codec/room/room-protocol.js';
-import { getOrAdd } from '../maps.js';
+import { getOrAdd } from '../map-helpers.js';
 import type { CreateRequest, Listing, QueueRequest } from '../node-messages.js';
 import { describeSetting, type RoomsSettings } from '../plugin-options.js';
 import type { QueueOptions } from '../room-type.js';

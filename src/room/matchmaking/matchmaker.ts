@@ -17,7 +17,7 @@ import type {
   ReserveRequest,
   ReserveResult,
 } from '../node-messages.js';
-import type { RoomNodes } from '../room-nodes.js';
+import type { RoomNodeRpc } from '../room-node-rpc.js';
 import type { RoomType } from '../room-type.js';
 
 /** After this many open rooms have refused a joiner, a new room is created. */
@@ -42,7 +42,7 @@ const normalizeCode = (typed: string): string => typed.replace(/[\s-]/g, '').toU
 
 /**
  * Picks a room for a joiner and a node for a new room, and reserves the seats. Every node with the type has one, but
- * requests go to the node that `RoomNodes` names. It counts a seat as taken as soon as it asks for it, so players who
+ * requests go to the node that `RoomNodeRpc` names. It counts a seat as taken as soon as it asks for it, so players who
  * join at the same moment fill rooms exactly.
  */
 export class Matchmaker {
@@ -55,7 +55,7 @@ export class Matchmaker {
   constructor(
     private readonly core: InternalCore,
     private readonly type: RoomType,
-    private readonly nodes: RoomNodes,
+    private readonly nodes: RoomNodeRpc,
     private readonly directory: RoomDirectory,
     private readonly users: UserDirectory,
   ) {}

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import { KNOWN_VERSION, type SchemaClass, type SchemaLibrary } from './colyseus-internals.js';
 import { createWriters } from './encoding/op-writer.js';
-import { fieldsOf } from './schema-classes.js';
+import { fieldsOf } from './schema-field-types.js';
 import { TrackedSchema } from './tracked-schema.js';
 
 /** The hash of the trial's bytes with the known version. A test checks that those bytes decode correctly. */

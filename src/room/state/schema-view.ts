@@ -1,6 +1,6 @@
-import { getOrAdd } from '../maps.js';
+import { getOrAdd } from '../map-helpers.js';
 import type { View } from '../public-types.js';
-import { ANY_TAG, type Field } from './schema-classes.js';
+import { ANY_TAG, type Field } from './schema-field-types.js';
 import type { StateGraph } from './tracking/state-graph.js';
 import type { ObjectNode, StateNode } from './tracking/state-nodes.js';
 import {

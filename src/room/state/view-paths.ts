@@ -1,4 +1,4 @@
-import type { Field } from './schema-classes.js';
+import type { Field } from './schema-field-types.js';
 import { MapNode } from './tracking/collection-nodes.js';
 import { MANY_HOLDERS } from './tracking/reachability-search.js';
 import type { StateGraph } from './tracking/state-graph.js';

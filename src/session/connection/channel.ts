@@ -9,7 +9,7 @@ import type { Runtime } from '../../runtime/runtime.js';
 import type { Sleeper } from '../../runtime/timer-wheel.js';
 import type { Connection, Receiver } from '../../transport/transport.js';
 import { unlessNegligible, type BufferBudget, type BufferHolder } from '../memory/buffer-budget.js';
-import { WriteBurst } from '../memory/write-burst.js';
+import { BurstAllowance } from '../memory/burst-allowance.js';
 import { FrameLimiter } from '../rate-limiter.js';
 import { Outbox, type Flusher, type OutboxOwner } from './outbox.js';
 
@@ -67,7 +67,7 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   #session: ChannelSession | undefined;
   #frameBytes = 0;
   #frameLimiter: FrameLimiter | undefined;
-  #burst: WriteBurst | undefined;
+  #burst: BurstAllowance | undefined;
   #held = false;
   #paused = false;
   #inRead = false;
@@ -225,7 +225,8 @@ export class Channel implements Receiver, OutboxOwner, BufferHolder, Sleeper {
   onOutput(unsentBytes: number): void {
     if (unsentBytes === 0 && this.countedBytes === 0) return;
     const { limits, clock } = this.host.runtime;
-    if (unsentBytes > 0) (this.#burst ??= new WriteBurst()).onWritten(this.outbox['~turnBytes'], clock.now());
+    if (unsentBytes > 0)
+      (this.#burst ??= new BurstAllowance()).onWritten(this.outbox['~turnBytes'], clock.now());
     if (unsentBytes <= limits.maxUnsentBytes + OUTPUT_HEADER_BYTES) return this.host.budget.update(this);
     this.#dropOutput({
       code: 'SLOW_CONSUMER',

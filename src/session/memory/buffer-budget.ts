@@ -1,7 +1,7 @@
 import { nameLimit, type Limits } from '../../runtime/limits.js';
 import type { Sleeper, TimerWheel } from '../../runtime/timer-wheel.js';
-import { PART_BYTES, SharedBuffers } from './shared-buffers.js';
-import { BURST_MS, maxBurstBytes } from './write-burst.js';
+import { BURST_MS, maxBurstBytes } from './burst-allowance.js';
+import { PART_BYTES, SharedBuffers } from './shared-buffer-accounting.js';
 
 /** Less than the connection itself takes. Counting it would cost every small async call two changes of a set. */
 export const NEGLIGIBLE_BYTES = 512;

@@ -15,9 +15,9 @@ import { EtcdClient } from './etcd-client.js';
 import { EtcdFencingTokens } from './etcd-fencing-tokens.js';
 import { EtcdKeyClaims } from './etcd-key-claims.js';
 import { ETCD_RULES, type EtcdRegistryOptions } from './etcd-options.js';
-import { EtcdPlaceholderKeys } from './etcd-placeholder-keys.js';
 import { EtcdStore } from './etcd-store.js';
 import { FirstReleaseCompat, type EtcdRecord } from './first-release-compat.js';
+import { FirstReleasePlaceholders } from './first-release-placeholders.js';
 
 const RENEWALS_PER_LEASE = 8;
 const CLAIM_ATTEMPTS = 3;
@@ -74,7 +74,7 @@ class EtcdRegistry implements Registry {
     this.#compat = new FirstReleaseCompat(
       membership,
       this.#fences,
-      new EtcdPlaceholderKeys(this.#keys),
+      new FirstReleasePlaceholders(this.#keys),
       this.#leaseSeconds * 1000,
     );
     const onFailed = (cause: unknown): Error | undefined => {

@@ -1,7 +1,7 @@
 import { messageOf } from '../../../codec/errors.js';
 import type { LinkedNode, Membership, NodeRecord } from '../registry.js';
 import type { EtcdFencingTokens } from './etcd-fencing-tokens.js';
-import type { EtcdPlaceholderKeys } from './etcd-placeholder-keys.js';
+import type { FirstReleasePlaceholders } from './first-release-placeholders.js';
 
 /** A record as it is in etcd. Older nodes give no `fences`. It is `revision` for a node that has run beside one. */
 export type EtcdRecord = NodeRecord & { readonly fences?: 'timed' | 'revision' };
@@ -32,7 +32,7 @@ export class FirstReleaseCompat {
   constructor(
     private readonly membership: Membership,
     private readonly fences: EtcdFencingTokens,
-    private readonly placeholders: EtcdPlaceholderKeys,
+    private readonly placeholders: FirstReleasePlaceholders,
     private readonly leaseMs: number,
   ) {}
 

@@ -1,5 +1,5 @@
 import { indexesToInsert, indexesToRemove, insertAt, removeAt } from '../../../codec/room/list-diff.js';
-import { getOrAdd } from '../../maps.js';
+import { getOrAdd } from '../../map-helpers.js';
 import type { VisibleItems } from '../schema-view.js';
 import type { ArrayNode } from '../tracking/collection-nodes.js';
 import type { StateNode } from '../tracking/state-nodes.js';

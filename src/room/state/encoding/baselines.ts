@@ -1,6 +1,6 @@
 // A baseline is an encoder's record of what its clients have of one object or collection, and under which id.
 // Each patch sends how the state differs from the baselines.
-import { emptySlots, type ItemType } from '../schema-classes.js';
+import { emptySlots, type ItemType } from '../schema-field-types.js';
 import type { VisibleItems } from '../schema-view.js';
 import type { ChangeListener, CollectionNode, ObjectNode } from '../tracking/state-nodes.js';
 import type { PatchWriters } from './op-writer.js';

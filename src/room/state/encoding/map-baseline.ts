@@ -1,4 +1,4 @@
-import type { CollectionType } from '../schema-classes.js';
+import type { CollectionType } from '../schema-field-types.js';
 import type { VisibleItems } from '../schema-view.js';
 import type { MapKey, MapNode } from '../tracking/collection-nodes.js';
 import { CollectionBaseline, type BaselineEncoder, type ObjectBaseline } from './baselines.js';

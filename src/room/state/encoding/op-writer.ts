@@ -1,6 +1,6 @@
 import { NO_BYTES } from '../../../codec/bytes.js';
 import type { SchemaLibrary } from '../colyseus-internals.js';
-import { encoderOf, type Encode, type ValueType } from '../schema-classes.js';
+import { encoderOf, type Encode, type ValueType } from '../schema-field-types.js';
 
 /** The operations of the library's wire format that are used here. A field's is added to its index. */
 export const Op = { Replace: 0, Clear: 10, Delete: 64, Add: 128, DeleteAndAdd: 192 } as const;

@@ -1,6 +1,6 @@
 import { NO_BYTES, concat } from '../../../codec/bytes.js';
 import type { SchemaClass } from '../colyseus-internals.js';
-import type { CollectionType, Field, ItemType, ObjectType, ValueType } from '../schema-classes.js';
+import type { CollectionType, Field, ItemType, ObjectType, ValueType } from '../schema-field-types.js';
 import type { VisibleItems } from '../schema-view.js';
 import type { StateGraph } from '../tracking/state-graph.js';
 import type { CollectionNode, ObjectNode } from '../tracking/state-nodes.js';

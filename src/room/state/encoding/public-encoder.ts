@@ -1,4 +1,4 @@
-import type { Field, ObjectType, ValueType } from '../schema-classes.js';
+import type { Field, ObjectType, ValueType } from '../schema-field-types.js';
 import type { StateGraph } from '../tracking/state-graph.js';
 import type { ObjectNode } from '../tracking/state-nodes.js';
 import { CollectionBaseline, ObjectBaseline, type Visibility } from './baselines.js';

@@ -1,5 +1,5 @@
 // The decoder frees an object when nothing holds it, so it would keep objects that hold each other for ever.
-import type { Field } from '../schema-classes.js';
+import type { Field } from '../schema-field-types.js';
 import { CollectionBaseline, ObjectBaseline } from './baselines.js';
 
 function* childrenOf({ node, parts }: ObjectBaseline): Generator<[ObjectBaseline, Field], undefined> {

@@ -1,4 +1,4 @@
-import { ANY_TAG, type Field, type ValueType } from '../schema-classes.js';
+import { ANY_TAG, type Field, type ValueType } from '../schema-field-types.js';
 import type { SchemaView, VisibleItems } from '../schema-view.js';
 import { ReachabilitySearch, type SearchDecision } from '../tracking/reachability-search.js';
 import type { StateGraph } from '../tracking/state-graph.js';

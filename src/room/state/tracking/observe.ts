@@ -11,8 +11,8 @@ import {
   type SchemaClass,
   type SchemaLibrary,
 } from '../colyseus-internals.js';
-import { checkValue, fieldsOf, type Field } from '../schema-classes.js';
-import { ChangeTree, nodesOf, treeOf } from './change-tree.js';
+import { checkValue, fieldsOf, type Field } from '../schema-field-types.js';
+import { ChangeTree, nodesOf, treeOf } from './change-tree-adapter.js';
 import { arrayMethods } from './observed-array.js';
 import { mapMethods, observeEntries } from './observed-map.js';
 import type { ObjectNode, StateNode } from './state-nodes.js';

@@ -1,6 +1,6 @@
 // The methods of an observed array. They do what those of a plain array do, and every change goes through `replace`.
 import { ITEM_TYPE, PROXY_TARGET, collectionKindOf, type LibraryArray } from '../colyseus-internals.js';
-import { nodesOf } from './change-tree.js';
+import { nodesOf } from './change-tree-adapter.js';
 import { replaceRange, type ArrayNode } from './collection-nodes.js';
 
 type Callback = (this: unknown, ...parameters: unknown[]) => unknown;

@@ -1,6 +1,6 @@
 // Observes maps, sets and collections. Each keeps its entries in a `Map`, which every change passes.
 import type { CollectionKind, LibraryMap } from '../colyseus-internals.js';
-import { nodesOf } from './change-tree.js';
+import { nodesOf } from './change-tree-adapter.js';
 import type { MapKey, MapNode } from './collection-nodes.js';
 
 /** What the `Map` of an observed collection becomes. Nothing is constructed from this class. */

@@ -13,8 +13,8 @@ import {
   type CollectionType,
   type Field,
   type FieldType,
-} from '../schema-classes.js';
-import { nodesOf, setNodes } from './change-tree.js';
+} from '../schema-field-types.js';
+import { nodesOf, setNodes } from './change-tree-adapter.js';
 import { ArrayNode, MapNode } from './collection-nodes.js';
 import { observe } from './observe.js';
 import { ReachabilitySearch } from './reachability-search.js';

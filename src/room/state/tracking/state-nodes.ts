@@ -5,7 +5,7 @@ import {
   type CollectionType,
   type Field,
   type FieldType,
-} from '../schema-classes.js';
+} from '../schema-field-types.js';
 
 /** What a node needs from its room's graph. */
 export interface NodeGraph {

@@ -19,7 +19,7 @@ const unchanged = ({ key, mod_revision }: Pick<IKeyValue, 'key' | 'mod_revision'
  * A placeholder is a `keys/<name>` with no lease. It keeps older nodes from claiming a key that has had a timed fence,
  * and they send the key's calls to the node that it names, which claims the key or names its owner.
  */
-export class EtcdPlaceholderKeys {
+export class FirstReleasePlaceholders {
   #countedAt = -Infinity;
 
   constructor(

@@ -12,7 +12,7 @@ export function closeUnread(items: AsyncIterable<unknown>): void {
 }
 
 /** The sending end of a stream: it draws items from a generator only as fast as the reader takes them. */
-export class StreamSender {
+export class ReplyStreamSender {
   readonly #sizes: number[] = [];
   #bytes = 0;
   #stopped = false;

@@ -6,7 +6,7 @@ import type { LinkSettings, Wire, WireEvents } from './wire.js';
 const MAX_UNIDENTIFIED = 1024;
 
 /** The links of one endpoint. It limits how many may be unidentified, and closes them all gracefully at a stop. */
-export class LinkSet {
+export class OpenLinks {
   readonly #links = new Set<Link>();
   readonly #unidentified = new Set<Link>();
   readonly #open = new WorkCount();

@@ -12,7 +12,7 @@ export const maxBurstBytes = (limits: Limits): number => Math.max(4 * limits.max
 const maxShareBytes = (limits: Limits): number => Math.max(limits.maxBufferedBytes / 8, 2 * MIB);
 
 /** The most that one recent turn wrote to a connection. To have that much unsent is no sign of a slow client. */
-export class WriteBurst {
+export class BurstAllowance {
   #bytes = 0;
   #endsAt = 0;
 

@@ -3,16 +3,16 @@ import type { Runtime } from '../../app/plugin/index.js';
 import { GameError } from '../../codec/errors.js';
 import { QUIET_MS, type ListChange, type RoomFilter, type RoomInfo } from '../../codec/room/room-protocol.js';
 import type { RoomDirectory } from '../directory/room-directory.js';
-import { ListMap } from '../maps.js';
+import { ListMap } from '../map-helpers.js';
 import type { Joiner, QueueRequest } from '../node-messages.js';
 import { describeSetting, type RoomsSettings } from '../plugin-options.js';
-import type { RoomNodes } from '../room-nodes.js';
+import type { RoomNodeRpc } from '../room-node-rpc.js';
 import type { QueueOptions, RoomType } from '../room-type.js';
 import type { AdmitResultCache } from './admit-result-cache.js';
 import { RequestParser } from './request-parser.js';
 
 /** The routes `$queue`, `$list`, `$watch` and `$seated`, on whichever node a client's call reaches. */
-export class LobbyRoutes {
+export class QueueAndListRoutes {
   readonly #parser: RequestParser;
   /** The open `$queue` and `$watch` streams. */
   readonly #streams = new Set<AbortController>();
@@ -24,7 +24,7 @@ export class LobbyRoutes {
   constructor(
     private readonly runtime: Runtime,
     private readonly type: RoomType,
-    private readonly nodes: RoomNodes,
+    private readonly nodes: RoomNodeRpc,
     private readonly directory: RoomDirectory,
     private readonly admitResults: AdmitResultCache,
     private readonly settings: RoomsSettings,

@@ -1,5 +1,5 @@
 /** The reading end of a stream. It tells the sender what has been taken, which is what lets the sender go on. */
-export class StreamReader<Item> {
+export class ReplyStreamReader<Item> {
   readonly #items: Item[] = [];
   #outcome: { error?: unknown } | undefined;
   #wake: (() => void) | undefined;

@@ -13,7 +13,7 @@ import type {
 type Remotes = Record<string, (message: unknown, options?: RpcOptions) => Promise<unknown>>;
 
 /** The nodes that have one type of room, this one included, and the RPC calls to them. */
-export class RoomNodes {
+export class RoomNodeRpc {
   constructor(
     private readonly app: App,
     private readonly core: InternalCore,
