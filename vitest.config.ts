@@ -6,12 +6,15 @@ const source = (path: string) => fileURLToPath(new URL(path, import.meta.url));
 
 /** The files that only `npm run test:long` runs. Any other file is in `npm test`, but for its cases tagged "long". */
 const LONG_FILES = [
-  'test/{abuse,soak}/*.test.ts',
+  'test/{abuse,interop,soak}/*.test.ts',
+  'test/cli/gen.test.ts',
   'test/cluster/{embedded,etcd}-{grpc,nats}.test.ts',
   'test/cluster/{examples,faults,nats-lame-duck}.test.ts',
-  'test/interop/pinus-server.test.ts',
+  'test/fuzz/traffic.test.ts',
+  'test/moves/simulation.test.ts',
   'test/project/{benchmark,package,deploy-walk-through}.test.ts',
-  'test/resume/load.test.ts',
+  'test/resume/{browser,killed-gate,load}.test.ts',
+  'test/state/model.test.ts',
 ];
 
 // Vitest has to load a file to learn its tags, which takes too long to do for every file.
@@ -54,8 +57,8 @@ export default defineConfig({
         globalSetup: 'test/support/set-up-long.ts',
       }),
     ],
-    // Most of the time goes on waiting for other processes.
-    maxWorkers: 2,
+    // Tests spend much of their time waiting, so one more worker than cores pays. CI runs two sets at once.
+    maxWorkers: process.env.CI ? 2 : 3,
     testTimeout: 30_000,
     hookTimeout: 60_000,
     expect: { poll: { timeout: 10_000, interval: 10 } },
