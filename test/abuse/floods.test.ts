@@ -164,7 +164,7 @@ test.each(TRANSPORTS)('readers that never read are closed, over %s', async (tran
   expect(log()).toContainEqual(expect.stringMatching(/SLOW_CONSUMER.*limits.maxBufferedBytes/));
 });
 
-async function absentees(port: number, count: number, drop = true) {
+async function droppedSessions(port: number, count: number, drop = true) {
   return many(count, async () => {
     const client = await rawClient(port, 'tcp', RESUMING);
     await client.call('game.join');
@@ -175,7 +175,7 @@ async function absentees(port: number, count: number, drop = true) {
 
 test('sessions that are dropped to fill the resume buffers are lost, and are told so', async () => {
   const { port, ask, expectState, expectWell } = await target();
-  const [first] = await absentees(port, 500);
+  const [first] = await droppedSessions(port, 500);
   for (const _ of range(5)) {
     await ask('shout', { count: 64, bytes: 16 * KIB });
     await expectWell();
@@ -195,7 +195,7 @@ test.each([
   ['acknowledge nothing', false],
 ])('small pushes for clients that %s keep no more memory than is counted', async (_how, drop) => {
   const { port, ask, advance, expectState } = await target({ manual: true });
-  await absentees(port, 100, drop);
+  await droppedSessions(port, 100, drop);
   await ask('whisper', 250);
   await advance(20_000);
   await expectState({ sessions: 101 });

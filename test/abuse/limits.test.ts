@@ -19,7 +19,7 @@ const still = (limits = {}) => target({ manual: true, limits });
 /** A request whose packet has a body of exactly this size. */
 const sized = (bytes: number) =>
   request(1, 'game.size', Buffer.alloc(bytes - request(1, 'game.size', Buffer.alloc(0)).length + 4));
-/** One step of the server's sweep, and the one that it waits before a verdict. */
+/** One step of the server's timer wheel, and the one that it waits before a timeout. */
 const STEPS_MS = 40;
 
 test.each(TRANSPORTS)(

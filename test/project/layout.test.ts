@@ -21,7 +21,9 @@ function faultOf(file: string, target: string) {
   if (from === 'client-js') return to === 'src/codec' ? undefined : 'the client imports only the codec';
   if (to === 'client-js') return CLIENTS.test(file) ? undefined : 'a server does not import the client';
   if (!LAYERS.includes(from) || LAYERS.indexOf(to) < LAYERS.indexOf(from)) return 'imports point down';
-  return PLUGINS.includes(from) && !FOR_PLUGINS.test(target) ? 'a plugin uses only the seam' : undefined;
+  return PLUGINS.includes(from) && !FOR_PLUGINS.test(target)
+    ? 'a plugin uses only the plugin API'
+    : undefined;
 }
 
 const imports = ['src', 'client-js']
