@@ -5,7 +5,7 @@ import { routeProblem } from '../codec/framing/routes.js';
 import { nameLimit } from '../runtime/limits.js';
 import { isThenable } from '../runtime/promises.js';
 import type { Runtime } from '../runtime/runtime.js';
-import type { Composer } from '../session/base-session.js';
+import { toReasonText, type Composer } from '../session/base-session.js';
 import { NO_ID, type Call } from '../session/call.js';
 import type { ClientSession } from '../session/client-session.js';
 import { SerializedMessage } from '../session/output/serialized-message.js';
@@ -238,7 +238,7 @@ export class OutboundPipeline implements Composer {
     });
     if (failed.type === MessageType.Push || failed.interim === Interim.Progress) return undefined;
     const answer = new SerializedMessage(MessageType.Response, failed.id, failed.route, false);
-    answer.setError(new GameError(code, message.slice(0, 4096)));
+    answer.setError(new GameError(code, toReasonText(message)));
     // If the hooks fail on an error too, it goes without them: the request must get its one answer.
     return failed.error
       ? session.write(answer.packetFor(session.dialect))

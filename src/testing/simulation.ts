@@ -138,11 +138,7 @@ const HOOK_WAIT_STEP_MS = 10;
  * Awaits work that may need a real import, file or database. `clock.until` would run straight to that work's timeout.
  * For `graceMs` of real time the clock moves only to deliver messages. Then it moves faster and faster.
  */
-export async function awaitRealWork<T>(
-  network: MemoryNetwork,
-  work: Promise<T>,
-  graceMs: number,
-): Promise<T> {
+async function awaitRealWork<T>(network: MemoryNetwork, work: Promise<T>, graceMs: number): Promise<T> {
   const { clock } = network;
   const startedAt = now();
   const hookWaitEnd = clock.now() + HOOK_WAIT_MS;

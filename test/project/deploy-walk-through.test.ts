@@ -2,17 +2,11 @@
 import { mkdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { readPage, snippets } from '../support/manual.js';
+import { linesOf, snippets } from '../support/manual.js';
 import { ROOT, freePort, launch, scratch } from '../support/processes.js';
 
 const PAGE = 'docs/how-to/deploy-a-new-version.md';
 const CLEAN_EXIT = [0, null];
-
-/** The lines of the page's code blocks in one language. */
-const linesOf = (language) =>
-  [...readPage(PAGE).matchAll(/```(\w+)\n([^]*?)\n```/g)]
-    .filter((block) => block[1] === language)
-    .flatMap((block) => block[2]!.split('\n'));
 
 /** A line as the page quotes it, without the time that is left, which depends on the machine's load. */
 const asQuoted = (line) =>
@@ -42,7 +36,7 @@ async function createProject() {
     start,
     /** Runs the one command of the page that has this text. */
     follow(text: string) {
-      const commands = linesOf('sh').filter((line) => line.includes(text));
+      const commands = linesOf(PAGE, 'sh').filter((line) => line.includes(text));
       expect(commands).toHaveLength(1);
       return start(commands[0]!);
     },
@@ -132,7 +126,7 @@ test('the manual deploys two backends and a gate while matches run', { timeout: 
     "Left with SHUTDOWN: The room's node is stopping",
   ]);
   const printed = project.printedLines().map(asQuoted);
-  const quoted = linesOf('text').map(asQuoted);
+  const quoted = linesOf(PAGE, 'text').map(asQuoted);
   expect(quoted.length).toBeGreaterThan(15);
   expect(printed).toEqual(expect.arrayContaining(quoted));
 

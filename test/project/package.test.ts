@@ -16,7 +16,7 @@ import { build } from 'esbuild';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { CHROMIUM, openBrowser, screenshot } from '../support/browser.js';
 import { texts } from '../support/chat.js';
-import { PAGES, readPage, snippets } from '../support/manual.js';
+import { PAGES, blocksOf, snippets } from '../support/manual.js';
 import { ROOT, freePort, launch, run } from '../support/processes.js';
 import { program } from '../support/programs.js';
 import { dial, next } from '../support/server.js';
@@ -55,16 +55,16 @@ async function install(name, ...packages) {
 
 /** Does what the tutorial says, in its order, up to the command that starts the server. */
 async function followTutorial(port: number) {
-  const page = readPage('docs/tutorial.md').replaceAll('3250', String(port));
   const env = { ...process.env, npm_config_prefer_offline: 'true' };
   let cwd = home;
   // The first block packs the tarball, which the suite has done.
-  for (const [, language, text] of [...page.matchAll(/```(\w+)\n([^]*?)```/g)].slice(1)) {
-    if (language !== 'sh') {
-      writeFileSync(join(cwd, /^\S+ (\S+)/.exec(text!)![1]!), text!);
+  for (const block of blocksOf('docs/tutorial.md').slice(1)) {
+    const text = block.text.replaceAll('3250', String(port));
+    if (block.language !== 'sh') {
+      writeFileSync(join(cwd, /^\S+ (\S+)/.exec(text)![1]!), text);
       continue;
     }
-    for (const line of text!.trim().split('\n')) {
+    for (const line of text.trim().split('\n')) {
       const [command, ...words] = line.split(' ');
       if (command === 'node') return launch(process.execPath, words, { cwd });
       if (command === 'cd') cwd = join(cwd, words[0]!);

@@ -1,7 +1,7 @@
-import { readFileSync } from 'node:fs';
 import { PacketDecoder, decodeMessage } from 'kumquat/codec';
 import { expect, test } from 'vitest';
 import { resolveLimits } from '../../src/runtime/limits.js';
+import { linesOf, readPage } from '../support/manual.js';
 import { launchTs, run } from '../support/processes.js';
 import { serve } from '../support/server.js';
 
@@ -21,10 +21,7 @@ test('the chat says so when its port is in use', async () => {
 });
 
 test('the byte examples in the manual are what they say', () => {
-  const blocks = [
-    ...readFileSync('docs/reference/protocol.md', 'utf8').matchAll(/```packets\n([^]*?)\n```/g),
-  ];
-  const lines = blocks.flatMap((block) => block[1]!.split('\n'));
+  const lines = linesOf('docs/reference/protocol.md', 'packets');
   expect(lines).toHaveLength(8);
   for (const [hex, meaning] of lines.map((line) => line.split(/ {3,}/))) {
     const decoder = new PacketDecoder();
@@ -39,6 +36,6 @@ test('the byte examples in the manual are what they say', () => {
 });
 
 test('the manual lists every limit', () => {
-  const page = readFileSync('docs/reference/errors-and-limits.md', 'utf8');
+  const page = readPage('docs/reference/errors-and-limits.md');
   expect(Object.keys(resolveLimits()).filter((name) => !page.includes(`| \`${name}\``))).toEqual([]);
 });

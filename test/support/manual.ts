@@ -11,10 +11,23 @@ export const PAGES = [
 
 export const readPage = (page) => readFileSync(join(ROOT, page), 'utf8');
 
+/** The code blocks of a page, in order. The text of each ends with a line break. */
+export const blocksOf = (page) =>
+  [...readPage(page).matchAll(/```(\w+)\n([^]*?)```/g)].map(([, language, text]) => ({
+    language: language!,
+    text: text!,
+  }));
+
+/** The lines of a page's code blocks in one language. */
+export const linesOf = (page, language) =>
+  blocksOf(page)
+    .filter((block) => block.language === language)
+    .flatMap(({ text }) => text.trimEnd().split('\n'));
+
 /** The TypeScript blocks of a page, by the file name in their first line. */
 export function snippets(page) {
-  const blocks = [...readPage(page).matchAll(/```ts\n([^]*?)```/g)].map((match) => match[1]!);
+  const blocks = blocksOf(page).filter(({ language }) => language === 'ts');
   return Object.fromEntries(
-    blocks.map((code, index) => [/^\/\/ (\S+\.ts)/.exec(code)?.[1] ?? `${index}.ts`, code]),
+    blocks.map(({ text }, index) => [/^\/\/ (\S+\.ts)/.exec(text)?.[1] ?? `${index}.ts`, text]),
   );
 }
